@@ -1,0 +1,1 @@
+"""Timestamped readings in, settled frames out."""

@@ -1,0 +1,18 @@
+"""The `liveorm` command. Each subcommand imports what it needs when it runs, to keep help quick."""
+
+import typer
+
+from liveorm.cli.common import run_app
+
+app = typer.Typer(
+    help="Learn a storage ring's orbit response matrix while it serves its users.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def main() -> None:
+    """Entry point of `liveorm`."""
+    run_app(app)

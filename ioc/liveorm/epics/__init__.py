@@ -1,0 +1,1 @@
+"""Channel Access: the only code that imports caproto or aioca."""

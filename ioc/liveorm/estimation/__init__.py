@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: estimators, checks, forecast and diagnosis."""

@@ -1,0 +1,1 @@
+"""Matrix formats, recordings and saved state."""
