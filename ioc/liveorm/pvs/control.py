@@ -16,8 +16,10 @@ CONTROL = (
         states=tuple(State),
         archive=1,
         alarm=Guidance(
-            "The IOC is not learning: an input is disconnected or stale (MAJOR), or its frames cannot be used (MINOR).",
-            "MESSAGE names the first PV at fault. The IOC resumes by itself when the input is back.",
+            "The IOC is not learning: an input is disconnected or stale (MAJOR), or its frames "
+            "cannot be used (MINOR).",
+            "MESSAGE names the first PV at fault. The IOC resumes by itself when the input is "
+            "back.",
             delay=10,
         ),
     ),
@@ -60,8 +62,10 @@ CONTROL = (
         states=("OK", "Fell back", "Failing"),
         archive=1,
         alarm=Guidance(
-            "MINOR: the saved state was damaged, and an older one is in use. MAJOR: files cannot be written. Estimation goes on, but a restart would lose it.",
-            "STORAGE:MESSAGE names the file and the cause. Free some disk space, or check the disk.",
+            "MINOR: the saved state was damaged, and an older one is in use. MAJOR: files cannot "
+            "be written. Estimation goes on, but a restart would lose it.",
+            "STORAGE:MESSAGE names the file and the cause. Free some disk space, or check the "
+            "disk.",
         ),
     ),
     PV("STORAGE:MESSAGE", "text", "What is wrong with storage", size=512),
@@ -81,7 +85,8 @@ DITHER = (
         "DITHER:AMPLITUDE",
         "float",
         "Peak dither offset",
-        "For the first dithered group; the others scale by their `max_dither`, which no put can exceed.",
+        "For the first dithered group; the others scale by their `max_dither`, which no put can "
+        "exceed.",
         "<dither>",
         precision=5,
         writable=True,
@@ -128,8 +133,10 @@ DITHER = (
         states=tuple(DitherState),
         archive=1,
         alarm=Guidance(
-            "Dither tripped and was taken off (MAJOR), or some of it cannot be taken off yet (MINOR).",
-            "DITHER:REASON gives the cause. Mend it, then press DITHER:CLEAR or enable dither again.",
+            "Dither tripped and was taken off (MAJOR), or some of it cannot be taken off yet "
+            "(MINOR).",
+            "DITHER:REASON gives the cause. Mend it, then press DITHER:CLEAR or enable dither "
+            "again.",
             latching=True,
         ),
     ),
@@ -167,7 +174,8 @@ DITHER = (
         archive=1,
         alarm=Guidance(
             "Dither may be left on a corrector, and the IOC cannot reach it or cannot know.",
-            "DITHER:LEFTOVER:LIST names each corrector and the amount. Check it, take the offset off by hand if it is there, then press DITHER:LEFTOVER:ACK.",
+            "DITHER:LEFTOVER:LIST names each corrector and the amount. Check it, take the offset "
+            "off by hand if it is there, then press DITHER:LEFTOVER:ACK.",
             latching=True,
         ),
     ),

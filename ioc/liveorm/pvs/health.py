@@ -39,8 +39,10 @@ HEALTH = (
         unit="s",
         archive=60,
         alarm=Guidance(
-            "The clocks of the BPM and corrector IOCs disagree, so timestamps cannot pair their values.",
-            'MESSAGE names the PVs. Synchronise the clocks, or set frames = "arrival" under [timing].',
+            "The clocks of the BPM and corrector IOCs disagree, so timestamps cannot pair their "
+            "values.",
+            'MESSAGE names the PVs. Synchronise the clocks, or set frames = "arrival" under '
+            "[timing].",
             delay=30,
         ),
     ),
@@ -51,7 +53,8 @@ HEALTH = (
         states=("No", "Yes"),
         archive=1,
         alarm=Guidance(
-            "Data come faster than the IOC can use them. It drops whole frames, so the estimate is right but slower.",
+            "Data come faster than the IOC can use them. It drops whole frames, so the estimate "
+            "is right but slower.",
             "Give the IOC a core of its own, publish less often, or split the matrix by plane.",
             delay=30,
         ),

@@ -103,8 +103,10 @@ ESTIMATE = (
         states=tuple(Trust),
         archive=1,
         alarm=Guidance(
-            "MINOR: the estimate is not proven. MAJOR: a check failed, and BHAT holds the last sound estimate. INVALID: the inputs are stale.",
-            "Read MESSAGE, which names the cause and the cure. Only dither can prove an estimate. Take no matrix to LOCO or to the feedback unless TRUST is Good.",
+            "MINOR: the estimate is not proven. MAJOR: a check failed, and BHAT holds the last "
+            "sound estimate. INVALID: the inputs are stale.",
+            "Read MESSAGE, which names the cause and the cure. Only dither can prove an estimate. "
+            "Take no matrix to LOCO or to the feedback unless TRUST is Good.",
             delay=30,
         ),
     ),
@@ -116,8 +118,10 @@ ESTIMATE = (
         states=("No", "Yes"),
         archive=1,
         alarm=Guidance(
-            "New data disagree with what was learned before: the optics, a BPM or a corrector changed.",
-            "Look at SUSPECTS and OPTICS:CHANGE, and at what was done to the ring. Then press CHANGED:CLEAR, or BREF:ADOPT if the change was meant.",
+            "New data disagree with what was learned before: the optics, a BPM or a corrector "
+            "changed.",
+            "Look at SUSPECTS and OPTICS:CHANGE, and at what was done to the ring. Then press "
+            "CHANGED:CLEAR, or BREF:ADOPT if the change was meant.",
             latching=True,
         ),
     ),
@@ -266,7 +270,8 @@ DIAGNOSIS = (
         "CORRECTION",
         "float",
         "Suggested correction matrix",
-        "NCOR × NBPM, row-major, for corrector change = −CORRECTION · orbit. Carries the severity of TRUST. The IOC never applies it.",
+        "NCOR × NBPM, row-major, for corrector change = −CORRECTION · orbit. Carries the severity "
+        "of TRUST. The IOC never applies it.",
         "<correction>",
         "<matrix>",
         4,
@@ -292,11 +297,14 @@ DIAGNOSIS = (
         "LOOP:RADIUS",
         "float",
         "Spectral radius of the feedback loop",
-        "Under BHAT, over the modes that the feedback corrects. INVALID without a `[feedback]` section.",
+        "Under BHAT, over the modes that the feedback corrects. INVALID without a `[feedback]` "
+        "section.",
         archive=10,
         alarm=Guidance(
-            "With the matrix as it is now, the orbit feedback is close to instability (MINOR) or beyond it (MAJOR).",
-            "Look for a reversed device in SUSPECTS. Lower the loop gain, or give the feedback a new matrix.",
+            "With the matrix as it is now, the orbit feedback is close to instability (MINOR) or "
+            "beyond it (MAJOR).",
+            "Look for a reversed device in SUSPECTS. Lower the loop gain, or give the feedback a "
+            "new matrix.",
             delay=10,
         ),
     ),
