@@ -2,6 +2,7 @@
 
 import typer
 
+from liveorm.cli import health, site
 from liveorm.cli.common import run_app
 
 app = typer.Typer(
@@ -11,6 +12,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(site.screens)
+app.command()(site.alarms)
+app.command()(site.archive)
+app.command()(health.health)
 
 
 def main() -> None:

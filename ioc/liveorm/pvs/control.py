@@ -16,6 +16,7 @@ CONTROL = (
         states=tuple(State),
         archive=1,
         alarm=Guidance(
+            "not learning",
             "The IOC is not learning: an input is disconnected or stale (MAJOR), or its frames "
             "cannot be used (MINOR).",
             "MESSAGE names the first PV at fault. The IOC resumes by itself when the input is "
@@ -62,6 +63,7 @@ CONTROL = (
         states=("OK", "Fell back", "Failing"),
         archive=1,
         alarm=Guidance(
+            "state folder at fault",
             "MINOR: the saved state was damaged, and an older one is in use. MAJOR: files cannot "
             "be written. Estimation goes on, but a restart would lose it.",
             "STORAGE:MESSAGE names the file and the cause. Free some disk space, or check the "
@@ -133,11 +135,13 @@ DITHER = (
         states=tuple(DitherState),
         archive=1,
         alarm=Guidance(
+            "dither tripped or held up",
             "Dither tripped and was taken off (MAJOR), or some of it cannot be taken off yet "
             "(MINOR).",
             "DITHER:REASON gives the cause. Mend it, then press DITHER:CLEAR or enable dither "
             "again.",
             latching=True,
+            annunciating=True,
         ),
     ),
     PV("DITHER:REASON", "text", "Detail of DITHER:STATE", size=512, archive=1),
@@ -161,6 +165,7 @@ DITHER = (
         "Correctors that dither leaves out",
         archive=10,
         alarm=Guidance(
+            "correctors left out of dither",
             "Some correctors are not dithered, so their columns are not proven.",
             "DITHER:SKIPPED:LIST says which and why. Each is taken in again once it is fit.",
             delay=30,
@@ -173,10 +178,12 @@ DITHER = (
         "Correctors that may hold an offset",
         archive=1,
         alarm=Guidance(
+            "dither may be left on a corrector",
             "Dither may be left on a corrector, and the IOC cannot reach it or cannot know.",
             "DITHER:LEFTOVER:LIST names each corrector and the amount. Check it, take the offset "
             "off by hand if it is there, then press DITHER:LEFTOVER:ACK.",
             latching=True,
+            annunciating=True,
         ),
     ),
     PV(

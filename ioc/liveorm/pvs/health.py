@@ -39,6 +39,7 @@ HEALTH = (
         unit="s",
         archive=60,
         alarm=Guidance(
+            "clocks disagree",
             "The clocks of the BPM and corrector IOCs disagree, so timestamps cannot pair their "
             "values.",
             'MESSAGE names the PVs. Synchronise the clocks, or set frames = "arrival" under '
@@ -53,6 +54,7 @@ HEALTH = (
         states=("No", "Yes"),
         archive=1,
         alarm=Guidance(
+            "cannot keep up",
             "Data come faster than the IOC can use them. It drops whole frames, so the estimate "
             "is right but slower.",
             "Give the IOC a core of its own, publish less often, or split the matrix by plane.",
@@ -68,6 +70,7 @@ IOC_STATS = (
         "Counts seconds",
         archive=60,
         alarm=Guidance(
+            "not running",
             "Disconnected: the IOC is not running.",
             "Start it again. If it died while dithering, the start takes the offsets off.",
             delay=10,

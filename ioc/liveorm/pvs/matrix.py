@@ -103,6 +103,7 @@ ESTIMATE = (
         states=tuple(Trust),
         archive=1,
         alarm=Guidance(
+            "estimate not proven",
             "MINOR: the estimate is not proven. MAJOR: a check failed, and BHAT holds the last "
             "sound estimate. INVALID: the inputs are stale.",
             "Read MESSAGE, which names the cause and the cure. Only dither can prove an estimate. "
@@ -118,6 +119,7 @@ ESTIMATE = (
         states=("No", "Yes"),
         archive=1,
         alarm=Guidance(
+            "the matrix has changed",
             "New data disagree with what was learned before: the optics, a BPM or a corrector "
             "changed.",
             "Look at SUSPECTS and OPTICS:CHANGE, and at what was done to the ring. Then press "
@@ -198,6 +200,7 @@ DIAGNOSIS = (
         "Masked ones are not counted.",
         archive=10,
         alarm=Guidance(
+            "BPMs missing or stuck",
             "Some BPMs give no reading, or always the same one. Their rows are no longer learned.",
             "SUSPECTS names them. The other rows are not affected.",
             delay=30,
@@ -235,6 +238,7 @@ DIAGNOSIS = (
         "Number of suspect devices",
         archive=10,
         alarm=Guidance(
+            "suspect BPM or corrector",
             "A BPM or corrector is reversed, dead, off scale or noisy.",
             "Pass the list in SUSPECTS to those who look after the hardware.",
             delay=30,
@@ -301,11 +305,13 @@ DIAGNOSIS = (
         "section.",
         archive=10,
         alarm=Guidance(
+            "orbit feedback near instability",
             "With the matrix as it is now, the orbit feedback is close to instability (MINOR) or "
             "beyond it (MAJOR).",
             "Look for a reversed device in SUSPECTS. Lower the loop gain, or give the feedback a "
             "new matrix.",
             delay=10,
+            annunciating=True,
         ),
     ),
     PV(

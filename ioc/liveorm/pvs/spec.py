@@ -23,9 +23,13 @@ class Severity(IntEnum):
 class Guidance:
     """What an operator needs to know when a PV is in alarm."""
 
+    title: str
+    """A few words for the alarm table."""
     meaning: str
     action: str
     latching: bool = False
+    annunciating: bool = False
+    """Whether it concerns the beam, and so is worth speaking aloud in the control room."""
     delay: int = 0
     """Seconds for which an alarm server should let the alarm stand before it reports it."""
 

@@ -1,0 +1,115 @@
+"""Widgets for waveforms and histories."""
+
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
+
+from liveorm.site.screens import theme
+from liveorm.site.screens.bob import Box, Colour, Display, Rule, element
+
+_LINE, _ERROR_BARS, _BARS = 1, 3, 5
+_NO_POINTS, _CIRCLES = 0, 2
+_AXIS_FONTS = {"title_font": theme.SMALL, "scale_font": theme.SMALL}
+
+
+class Trace(NamedTuple):
+    """A PV in a plot: as a line, as points where it has error bars, or as bars."""
+
+    title: str
+    name: str
+    colour: Colour
+    errors: str | None = None
+    bars: bool = False
+
+
+def heat_map(
+    display: Display, box: Box, name: str, reach: str | float, *, signed: bool = True
+) -> None:
+    """An NBPM × NCOR matrix. White is zero, and the scale ends at `reach`, a PV or a number."""
+    rules = [
+        Rule("data_width", display.channel("NCOR"), "pvInt0"),
+        Rule("data_height", display.channel("NBPM"), "pvInt0"),
+    ]
+    if isinstance(reach, str):
+        rules.append(Rule("maximum", display.channel(reach), "pv0"))
+        if signed:
+            rules.append(Rule("minimum", display.channel(reach), "-pv0"))
+        reach = 1
+    scale = theme.DIVERGING if signed else theme.SEQUENTIAL
+    display.add(
+        "image",
+        name,
+        box,
+        pv_name=display.channel(name),
+        color_map=[
+            Element("section", {"value": str(level), **colour.attributes})
+            for level, colour in scale.items()
+        ],
+        color_bar={"bar_size": 60, "scale_font": theme.SMALL},
+        x_axis={"title": "Corrector", **_AXIS_FONTS},
+        y_axis={"title": "BPM", **_AXIS_FONTS},
+        limits_from_pv=True,  # the axes follow the shape, with row 0 at the top
+        data_width=1,
+        data_height=1,
+        interpolation=0,
+        autoscale=False,
+        minimum=-reach if signed else 0,
+        maximum=reach,
+        rules=rules,
+    )
+
+
+def waveform_plot(
+    display: Display, box: Box, x_title: str, count: str | None, *traces: Trace, log: bool = False
+) -> None:
+    """Waveforms against their index. With the PV `count`, the end points get some room."""
+    x_axis = {"title": x_title, "autoscale": count is None, "minimum": -1, **_AXIS_FONTS}
+    y_axis = _y_axis(log) | _AXIS_FONTS
+    display.add(
+        "xyplot",
+        traces[-1].name,
+        box,
+        show_legend=len(traces) > 1,
+        x_axis=x_axis,
+        y_axes=[element("y_axis", y_axis)],
+        traces=[_trace(display, trace) for trace in traces],
+        rules=[Rule("x_axis.maximum", display.channel(count), "pv0")] if count else None,
+    )
+
+
+def strip_chart(display: Display, box: Box, *traces: Trace, log: bool = False) -> None:
+    """Scalars over the last five minutes."""
+    display.add(
+        "stripchart",
+        traces[0].name,
+        box,
+        show_toolbar=False,
+        show_legend=True,
+        show_grid=True,
+        label_font=theme.SMALL,
+        scale_font=theme.SMALL,
+        start="5 minutes",
+        y_axes=[element("y_axis", _y_axis(log))],
+        traces=[_trace(display, trace) for trace in traces],
+    )
+
+
+def _y_axis(log: bool) -> dict[str, Any]:
+    return {"title": "", "autoscale": True, "log_scale": log, "show_grid": True}
+
+
+def _trace(display: Display, trace: Trace) -> Element:
+    points = trace.errors is not None
+    return element(
+        "trace",
+        {
+            "name": trace.title,
+            "y_pv": display.channel(trace.name),
+            "err_pv": trace.errors and display.channel(trace.errors),
+            "axis": 0,
+            "trace_type": _ERROR_BARS if points else _BARS if trace.bars else _LINE,
+            "color": trace.colour,
+            "line_width": 0 if trace.bars else 1 if points else 2,  # bars of width 0 fill the axis
+            "point_type": _CIRCLES if points else _NO_POINTS,
+            "point_size": 6,
+        },
+    )
