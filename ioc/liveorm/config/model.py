@@ -28,7 +28,9 @@ class Config(Section):
     prefix: PvName
     """Goes before the name of every PV that the IOC serves."""
     state_dir: LocalPath
-    """The folder for the state, the dither journal, the put log, snapshots and recordings. One IOC a folder."""
+    """The folder for the state, the dither journal, the put log, snapshots and recordings. One IOC
+    a folder.
+    """
     bpms: list[BpmGroup] = Field(min_length=1)
     """The rows of the matrix, group by group."""
     correctors: list[CorrectorGroup] = Field(min_length=1)
@@ -74,7 +76,8 @@ class Config(Section):
                 raise ValueError(f'{key}.offset_pvs: expected only with wiring = "offset"')
             elif group.waveform is not None:
                 raise ValueError(
-                    f"{key}.waveform: dither is never written to a waveform; expected `pvs`, or `offset_pvs`"
+                    f"{key}.waveform: dither is never written to a waveform; "
+                    "expected `pvs`, or `offset_pvs`"
                 )
         limit = self.dithered_groups[0].max_dither
         if limit is not None and (self.dither.amplitude or 0) > limit:

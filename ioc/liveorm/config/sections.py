@@ -23,7 +23,9 @@ class Reference(Section):
     """The matrix to start from and to compare with. Without this table the IOC starts from none."""
 
     file: LocalPath
-    """A matrix file, or an accelerator-toolbox lattice. Without units of its own, it is in BPM unit per corrector unit."""
+    """A matrix file, or an accelerator-toolbox lattice. Without units of its own, it is in BPM unit
+    per corrector unit.
+    """
     plane: Literal["x", "y"] | None = None
     """The plane to take from a file that has both. Absent: the planes of the groups."""
     unit: str | None = None
@@ -40,17 +42,25 @@ class Timing(Section):
     settle: NonNegative
     """Seconds from a corrector change until the orbit shows all of it."""
     frames: Literal["timestamp", "arrival", "trigger"] = "timestamp"
-    """What groups readings into frames: their timestamps, their arrival at this IOC where clocks cannot be trusted, or the `trigger` PV."""
+    """What groups readings into frames: their timestamps, their arrival at this IOC where clocks
+    cannot be trusted, or the `trigger` PV.
+    """
     trigger: PvName | None = None
-    """A PV that posts once with each orbit reading: a trigger or a cycle counter. Giving it implies `frames = "trigger"`."""
+    """A PV that posts once with each orbit reading: a trigger or a cycle counter. Only readings
+    that arrive within `spread` of it are used. Giving it implies `frames = "trigger"`.
+    """
     spread: NonNegative | None = None
     """Seconds over which the BPM values of one reading may be spread. Absent: 0.4 periods."""
     on_change: bool = False
-    """True where BPMs post only when the orbit moves, as in a noiseless model. Silence then is no fault, and a frame is taken whenever all has been quiet for `settle`."""
+    """True where BPMs post only when the orbit moves, as in a noiseless model. Silence then is no
+    fault, and a frame is taken whenever all has been quiet for `settle`, by arrival.
+    """
     feedback_period: Positive | None = None
     """Seconds between the feedback's writes, where it is slower than the BPMs. Absent: `period`."""
     stale_after: Positive | None = None
-    """Seconds by which an orbit reading may be overdue before the input counts as stale. Absent: one period, and at least 0.5 s."""
+    """Seconds by which an orbit reading may be overdue before the input counts as stale. Absent:
+    one period, and at least 0.5 s.
+    """
     gate: Condition | None = None
     """Frames are used only while this holds, as with beam current above a threshold."""
 
@@ -66,18 +76,39 @@ class Timing(Section):
             raise ValueError("expected only one of `on_change` and `trigger`")
         return self
 
+    @property
+    def stamped(self) -> bool:
+        """Whether an update's time is its timestamp, and not its arrival."""
+        return self.frames == "timestamp" and not self.on_change
+
+    @property
+    def reading_spread(self) -> float:
+        """`spread`, or its default."""
+        return 0.4 * self.period if self.spread is None else self.spread
+
+    @property
+    def overdue(self) -> float:
+        """`stale_after`, or its default."""
+        return self.stale_after or max(self.period, 0.5)
+
 
 class Estimator(Section):
     """The estimator. Its defaults need no tuning."""
 
     method: Method = "auto"
-    """`auto` allows for readout noise and checks itself. `paper` is the paper's least squares, which readout noise biases."""
+    """`auto` allows for readout noise and checks itself. `paper` is the paper's least squares,
+    which readout noise biases.
+    """
     p0: Positive | None = None
     """The paper's initial P, in 1/(corrector unit)², for `paper` only. Absent: 1."""
     memory: float | None = Field(None, ge=10)
-    """Samples after which data have 1/e of their weight. Absent: never forget. First value of `MEMORY`."""
+    """Samples after which data have 1/e of their weight. Absent: never forget. First value of
+    `MEMORY`.
+    """
     delay: int | None = Field(None, ge=0, le=8)
-    """Whole samples by which the orbit lags the correctors. Where this and the next two are absent, dither identifies them."""
+    """Whole samples by which the orbit lags the correctors. Where this and the next two are absent,
+    dither identifies them.
+    """
     supply_time: NonNegative | None = None
     """Time constant of the supplies, in samples."""
     damping_time: NonNegative | None = None
@@ -94,8 +125,11 @@ class Dither(Section):
     """Without this table the IOC writes to no PV but its own."""
 
     wiring: Wiring
-    """`offset`: dither goes to `offset_pvs`. `accumulating`: to setpoints that the feedback reads, adds to and writes. `overwriting`: to setpoints that the feedback writes from its own integrator."""
-    permits: list[Permit] = []
+    """`offset`: dither goes to `offset_pvs`. `accumulating`: to setpoints that the feedback reads,
+    adds to and writes. `overwriting`: to setpoints that the feedback writes from its own
+    integrator.
+    """
+    permits: list[Permit] = []  # noqa: RUF012 (pydantic copies it)
     """Conditions without which there is no dither."""
     amplitude: NonNegative | None = None
     """First value of `DITHER:AMPLITUDE`. Absent: half of `max_dither`."""
@@ -110,7 +144,9 @@ class Dither(Section):
     put_timeout: Positive | None = None
     """Seconds within which a put must be confirmed. Absent: one period, and at least 0.5 s."""
     journal_max_age: Positive = 600.0
-    """Seconds out of touch with a corrector after which an offset on it is reported, not taken off."""
+    """Seconds out of touch with a corrector after which an offset on it is reported,
+    not taken off.
+    """
     seed: int | None = Field(None, ge=0)
     """Seed of the random signs, for tests. Absent: new signs at each start."""
 
@@ -119,7 +155,9 @@ class Feedback(Section):
     """The feedback's correction matrix K, for `LOOP:RADIUS`. The IOC never changes it."""
 
     file: LocalPath | None = None
-    """A file with K, NCOR × NBPM in corrector unit per BPM unit, where corrector change = −gain · K · orbit."""
+    """A file with K, NCOR × NBPM in corrector unit per BPM unit, where corrector change = −gain · K
+    · orbit.
+    """
     pv: PvName | None = None
     """In place of `file`, a waveform with K, row-major."""
     gain: float = 1.0
@@ -144,7 +182,9 @@ class Publish(Section):
 
 
 class Access(Section):
-    """Who may write to the IOC's PVs. Clients declare these names themselves, so this prevents accidents and is not authentication."""
+    """Who may write to the IOC's PVs. Clients declare these names themselves, so this prevents
+    accidents and is not authentication.
+    """
 
     hosts: list[str] | None = None
     """Host names. Absent: any."""

@@ -85,7 +85,9 @@ class Permit(Condition):
     """A condition without which there is no dither."""
 
     transient: bool = False
-    """True for a permit that comes and goes, as with top-up injection. While it is withheld, dither pauses and frames are dropped; losing its PV still trips."""
+    """True for a permit that comes and goes, as with top-up injection. While it is withheld, dither
+    pauses and frames are dropped; losing its PV still trips.
+    """
 
 
 class Mask(Section):
@@ -199,7 +201,9 @@ class CorrectorGroup(Group):
     """Columns of the matrix. The PVs are the setpoints that the feedback writes."""
 
     max_dither: Positive | None = None
-    """The largest offset that dither may put on a corrector. Absent: this group is never written."""
+    """The largest offset that dither may put on a corrector. Absent: this group is
+    never written.
+    """
     offset_pvs: list[PvName] | None = None
     """For each corrector, the trim PV that its supply adds to the setpoint."""
     offset_file: LocalPath | None = None
@@ -211,7 +215,9 @@ class CorrectorGroup(Group):
     readback_file: LocalPath | None = None
     """A text file with those PV names, one a line."""
     readback_tolerance: Positive | None = None
-    """Drop frames in which a readback is further than this from its setting. Absent: learn from the readbacks in place of the settings."""
+    """Drop frames in which a readback is further than this from its setting. Absent: learn from the
+    readbacks in place of the settings.
+    """
 
     @model_validator(mode="after")
     def _resolve_companions(self) -> Self:
