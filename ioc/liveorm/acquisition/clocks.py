@@ -26,12 +26,13 @@ class Clock:
         self.least = self._least_before = math.inf
         self.most = self._most_before = -math.inf
 
-    def note(self, lag: float) -> None:
-        """Take the lag of an update. Not of a PV's first, which may be of any age."""
+    def note(self, lag: float) -> float:
+        """Take the lag of an update, and return its delay. A PV's first may be of any age."""
         if lag < self.least:
             self.least = lag
         if lag > self.most:
             self.most = lag
+        return lag - (self.least if self.least < self._least_before else self._least_before)
 
     def age(self) -> None:
         """Start a new window, and forget the one before the last."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from liveorm.acquisition.cadence import Cadence
+from liveorm.acquisition.cadence import Cadence, Gap
 from liveorm.acquisition.clocks import Clock, Clocks
 from liveorm.acquisition.conditions import Masks
 from liveorm.acquisition.history import OFFSET, READBACK, SETPOINT, TRIM, History
@@ -37,8 +37,7 @@ class Correctors:
         self.history = History(len(offsets))
         self.masks = Masks(config.correctors, self._masks_changed)
         self.names = config.corrector_devices.pvs or ()
-        self.gaps: deque[tuple[float, float]] = deque(maxlen=4096)
-        """From and to when the setpoints of a server were silent against their habit."""
+        self.gaps: deque[Gap] = deque(maxlen=4096)
         self.moved_arrival = -math.inf
         self.sources: list[CorrectorSource] = []
         self._feedback_period = timing.feedback_period or timing.period
@@ -154,9 +153,9 @@ class CorrectorSource(Source):
         elif time <= self._history.applied_until and self.kind != READBACK:
             owner.upset(self, Drop.SKEW, f"an update of {self.pv} came too late")
         self._stamp = stamp
-        self._clock.note(arrival - stamp)
+        delay = self._clock.note(arrival - stamp)
         if self._cadence is not None:
-            self._cadence.note(time)
+            self._cadence.note(time, delay if owner.stamped else 0.0)
         return time
 
     def _restart(self, reading: Reading | None) -> Floats | None:
@@ -167,6 +166,7 @@ class CorrectorSource(Source):
             if self.kind == SETPOINT:
                 self._cadence = owner.cadence(self._clock)
                 self._cadence.columns = max(self.count, len(self._clock.sources))
+                self._cadence.waveform |= self.count > 1
         values = self.values(reading)
         if values is not None and not np.isfinite(values).any():
             values, self.problem = None, NOT_A_NUMBER
@@ -225,10 +225,8 @@ class _Waveform(CorrectorSource):
             if values is not None and (finite := np.isfinite(values)).tobytes() == self._finite:
                 if 0 in self._finite:
                     values = np.where(finite, values, self._values)
-                changed = bool(np.count_nonzero(values != self._values))
-                if changed or reading.stamp != self._stamp:
+                if np.count_nonzero(values != self._values):
                     time = self._time(reading.stamp, reading.arrival)
-                if changed:
                     update = time, SETPOINT, reading.arrival, self.devices, values, None
                     self._history.pending.append(update)
                     self._values, self._owner.moved_arrival = values, reading.arrival

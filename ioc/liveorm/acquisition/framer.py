@@ -40,6 +40,7 @@ class Framer:
         self._grouping, self._correctors, self._clocks = grouping, correctors, clocks
         self._history, self._tally = correctors.history, tally
         self._has_dynamics = config.settings.dynamics not in (None, Dynamics())
+        self._has_waveform = any(group.waveform for group in config.bpms)
         self._has_dither = config.dither is not None
         self._before: OrbitReading | None = None
         self._used: tuple[Floats, Floats] | None = None
@@ -115,6 +116,8 @@ class Framer:
             return Drop.UNSETTLED, f"{name} moved within `settle` of a reading"
         if self._stamped and self._hangs_on_skew(reading):
             return Drop.SKEW, clocks.message
+        if self._has_waveform and self._stamped and self._is_overwritten(reading):
+            return Drop.LOST, "the BPM waveform was overwritten before it was sent"
         if before is not None and not timing.on_change and self._in_gap(before, reading):
             return Drop.LOST, "the setpoints skipped an update"
         if cause := self._correctors.unconfirmed():
@@ -158,14 +161,28 @@ class Framer:
         ahead = clocks.ahead - RESOLUTION
         return ahead > 0 and history.next_move() < reading.first + ahead
 
+    def _is_overwritten(self, reading: OrbitReading) -> bool:
+        """Whether it may hold the data of a later reading, which is then lost or a repeat.
+
+        EPICS base queues a waveform's timestamp but not its data.
+        """
+        sent, period = reading.last_arrival - self.comparison.bpm_lag, self._timing.period
+        if sent - reading.first < period / 2 or self._history.next_move() > sent:
+            return False
+        after = self._next()
+        if after is None or after.first - reading.first > 1.5 * period:
+            return True
+        return bool(2 * np.count_nonzero(after.orbit == reading.orbit) >= len(reading.orbit))
+
     def _in_gap(self, before: OrbitReading, reading: OrbitReading) -> bool:
         gaps, timing = self._correctors.gaps, self._timing
-        while gaps and not reading.first < gaps[0][1] < reading.first + 60 + 3 * timing.period:
+        while gaps and not reading.first < gaps[0].end < reading.first + 60 + 3 * timing.period:
             gaps.popleft()
         feedback_period = timing.feedback_period or timing.period
         return any(
-            start < before.first and start + feedback_period < reading.first < end
-            for start, end in gaps
+            start < reading.first < end
+            and (from_start or (start < before.first and start + feedback_period < reading.first))
+            for start, end, from_start in gaps
         )
 
     def _compare_with_last(self, reading: OrbitReading) -> _Verdict | None:

@@ -158,6 +158,28 @@ def test_a_lost_corrector_waveform_drops_the_frame_that_needed_it(make_feed):
     assert (feed.drops["lost"], feed.gaps) == (1, 0)
 
 
+@pytest.mark.parametrize("repeated", [False, True])
+@pytest.mark.parametrize("pv", ["BW", "CW"])
+def test_a_waveform_sent_late_with_the_next_data_is_dropped(make_feed, pv, repeated):
+    feed = make_feed(**WAVEFORMS)
+    feed.step(5)
+    stamp = UNIX + feed.now + (0.004 if pv == "CW" else 0)
+    feed.silent.add(pv)
+    feed.step()
+    if pv == "CW":
+        feed.post_orbit()
+        feed.wait(0.004)
+        feed.move()
+    feed.silent.clear()
+    values = feed.orbit() if pv == "BW" else feed.setpoints.copy()
+    feed.post(pv, values, stamp=stamp)
+    if repeated:
+        feed.post(pv, values)
+    feed.wait(PERIOD if pv == "BW" else PERIOD - 0.004)
+    assert feed.run(10) >= 7
+    assert feed.drops["lost"] >= 1
+
+
 def test_a_reading_that_comes_twice_is_used_once(feed):
     def twice():
         orbit = feed.orbit()
