@@ -38,6 +38,8 @@ class Pairs:
     """(T, m) the change of the offsets that were asked for. None is the same as all zero."""
     follows: Bools | None = None
     """(T,) False where a pair does not start at the frame at which the one before it ended."""
+    dither: Floats | None = None
+    """(T, m) the offsets asked for at the end of each pair. None: the sum of their changes."""
 
     def __len__(self) -> int:
         return len(self.corrector_change)
@@ -82,6 +84,7 @@ class Pairer:
             orbit_change[keep],
             None if dither_change is None else dither_change[keep],
             follows[keep],
+            None if offsets is None else offsets[keep],
         )
 
 

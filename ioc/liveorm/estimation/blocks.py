@@ -1,0 +1,108 @@
+"""Cuts the stream of pairs at fixed places, so that no result depends on how it arrived."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from liveorm.arrays import Bools, Floats
+from liveorm.errors import InputError
+from liveorm.estimation.pairs import Pairs
+
+
+@dataclass(frozen=True)
+class Block:
+    """T pairs, as in `Pairs`, with nothing left out but dither that is all zero."""
+
+    corrector_change: Floats
+    orbit_change: Floats
+    follows: Bools
+    dither_change: Floats | None = None
+    dither: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.follows)
+
+    def __getitem__(self, rows: slice) -> "Block":
+        return Block(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+
+
+class Backlog:
+    """The pairs that do not yet fill a block."""
+
+    def __init__(self, shape: tuple[int, ...], capacity: int, *, keep_dither: bool) -> None:
+        n, m = self._shape = shape
+        self._keep_dither = keep_dither
+        self._store = Block(
+            np.zeros((capacity, m)),
+            np.zeros((capacity, n)),
+            np.zeros(capacity, dtype=bool),
+            np.zeros((capacity, m)) if keep_dither else None,
+            np.zeros((capacity, m)) if keep_dither else None,
+        )
+        self._count = 0
+        self.offsets = np.zeros(m)
+        """(m,) the dither at the end of the latest pair."""
+
+    @property
+    def waiting(self) -> Block:
+        """A view of the pairs that wait, which holds until more arrive."""
+        return self._store[: self._count]
+
+    def blocks(self, pairs: Pairs, length: Callable[[], int]) -> Iterator[Block]:
+        """The blocks that these pairs complete. Each is a view that holds until the next."""
+        block = self._checked(pairs)
+        start = 0
+        while start < len(block):
+            wanted = length()
+            part = block[start : start + wanted - self._count]
+            start += len(part)
+            if len(part) == wanted:
+                yield part
+                continue
+            self.append(part)
+            if self._count == wanted:
+                self._count = 0
+                yield self._store[:wanted]
+
+    def append(self, block: Block) -> None:
+        """Let these pairs wait too."""
+        rows = slice(self._count, self._count + len(block))
+        for name, store in vars(self._store).items():
+            if store is not None:
+                part = getattr(block, name)
+                store[rows] = 0 if part is None else part
+        self._count += len(block)
+
+    def _checked(self, pairs: Pairs) -> Block:
+        n, m = self._shape
+        count = len(pairs)
+        correctors = _array("corrector changes", pairs.corrector_change, (count, m), finite=True)
+        orbit = _array("orbit changes", pairs.orbit_change, (count, n), finite=False)
+        follows = np.ones(count, bool) if pairs.follows is None else np.asarray(pairs.follows, bool)
+        if follows.shape != (count,):
+            raise InputError(f"expected `follows` of shape {(count,)}, got {follows.shape}")
+        if not self._keep_dither or pairs.dither_change is None or not count:
+            return Block(correctors, orbit, follows)
+        change = _array("dither changes", pairs.dither_change, (count, m), finite=True)
+        if pairs.dither is None:
+            offsets = np.cumsum(np.vstack((self.offsets, change)), axis=0)[1:]
+        else:
+            offsets = _array("dither offsets", pairs.dither, (count, m), finite=True)
+        self.offsets = offsets[-1].copy()
+        return Block(correctors, orbit, follows, change, offsets)
+
+
+def _array(what: str, values: Floats, shape: tuple[int, int], *, finite: bool) -> Floats:
+    array = np.ascontiguousarray(values, dtype=float)
+    if array.shape != shape:
+        raise InputError(f"expected {what} of shape {shape}, got {array.shape}")
+    if finite and not all_finite(array):
+        raise InputError(f"expected {what} that are finite, and not huge")
+    return array
+
+
+def all_finite(values: Floats) -> bool:
+    """Whether the sum of squares is finite: one fast pass, which catches overflow too."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(np.vdot(values, values)))

@@ -1,0 +1,13 @@
+"""The way in: choose an estimator."""
+
+from liveorm.arrays import Floats
+from liveorm.errors import InputError
+from liveorm.estimation.estimate import Estimator, Settings
+from liveorm.estimation.paper import PaperEstimator
+
+
+def make_estimator(reference: Floats, settings: Settings = Settings()) -> Estimator:  # noqa: B008 (frozen)
+    """An estimator that starts from `reference` (n, m). A reference of zeros means none."""
+    if settings.method in ("auto", "paper"):
+        return PaperEstimator(reference, settings)
+    raise InputError(f"expected method 'auto' or 'paper', got {settings.method!r}")
