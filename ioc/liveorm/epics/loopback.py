@@ -15,15 +15,18 @@ _handed_out: set[int] = set()
 def free_port() -> int:
     """A port that is free for both TCP and UDP, and that this process has not been given before."""
     for port in random.SystemRandom().sample(_PORTS, 200):
-        if port not in _handed_out and _is_free(port):
+        if port not in _handed_out and is_free(port):
             _handed_out.add(port)
             return port
     raise OSError(f"found no free port on {LOOPBACK}")
 
 
-def _is_free(port: int) -> bool:
+def is_free(port: int) -> bool:
+    """Whether a server could have `port` to itself."""
     try:
         with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
+            # As servers do: connections that were closed lately do not stand in the way.
+            tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             tcp.bind((LOOPBACK, port))
             udp.bind((LOOPBACK, port))
     except OSError:

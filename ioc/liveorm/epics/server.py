@@ -31,13 +31,13 @@ class PVServer:
     `sizes` and `units` give the meaning of keys such as `<matrix>` in the declarations. A read-only
     PV is INVALID until it is first published.
 
-    `on_put(name, value)` is awaited for each put, one at a time for each PV. It gets a finite float,
-    an int, the index of an enum, a str, or a full array. It returns the value to store (None: the
-    one put), or raises InputError to refuse, which leaves value and alarm as they were. If the PV
-    is published while the handler runs, that newer value stands.
+    `on_put(name, value)` is awaited for each put, one at a time for each PV. It gets a finite
+    float, an int, the index of an enum, a str, or a full array. It returns the value to store
+    (None: the one put), or raises InputError to refuse, which leaves value and alarm as they were.
+    If the PV is published while the handler runs, that newer value stands.
 
-    Only clients that declare one of `hosts` and one of `users` may write (None: any). `log_put` gets
-    a line for each put. `backlog` says, by PV name, how many events may wait for a slow client.
+    Only clients that declare one of `hosts` and one of `users` may write (None: any). `log_put`
+    gets a line for each put. `backlog` says, by PV name, how many events may await a slow client.
     """
 
     def __init__(

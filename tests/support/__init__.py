@@ -1,0 +1,1 @@
+"""What the system tests stand on: processes, an independent client, and a ring of C IOCs."""
