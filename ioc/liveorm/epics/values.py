@@ -92,10 +92,9 @@ def for_log(pv: PV, values: NDArray[Any]) -> str:
 
 
 def _index(pv: PV, value: Any) -> int:
-    if isinstance(value, str):
-        if value in pv.states:
-            return pv.states.index(value)
-    elif 0 <= int(value) < len(pv.states):
+    if isinstance(value, str) and value in pv.states:
+        return pv.states.index(value)
+    if not isinstance(value, str) and 0 <= (value := int(value)) < len(pv.states):
         return int(value)
     raise InputError(f"expected {' or '.join(pv.states)}, not {value}")
 
