@@ -11,13 +11,11 @@ from liveorm.arrays import Bools, Floats, Ints
 from liveorm.devices import Devices
 from liveorm.estimation.estimate import BpmStatus, Estimate, Trust
 from liveorm.estimation.gains import Gains, fit_gains
+from liveorm.estimation.outliers import SIGNIFICANT, outliers, spread
 from liveorm.estimation.planes import Plane, find_planes
 
 Device = Literal["BPM", "corrector"]
 
-_SIGNIFICANT = 4.5
-"""Standard deviations by which a device must stand out."""
-_LEAST_FAULT = 0.03
 _LEAST_COMMON_FAULT = 0.3
 """For a factor that a whole group shares, which a change of tune gives too."""
 _DEAD = 0.2
@@ -91,13 +89,11 @@ def diagnose(
 
     suspects = list(_silent(estimate, bpms, enabled))
     for plane, misfit in zip(planes, fit.misfits, strict=True):
-        suspects += _miscalibrated("BPM", bpms, fit.bpms, plane, misfit, estimate.trust)
-        suspects += _miscalibrated(
-            "corrector", correctors, fit.correctors, plane, misfit, estimate.trust
-        )
+        suspects += _miscalibrated("BPM", bpms, fit.bpms, plane, misfit, estimate)
+        suspects += _miscalibrated("corrector", correctors, fit.correctors, plane, misfit, estimate)
     named = {suspect.index for suspect in suspects if suspect.device == "BPM"}
-    for rows in [plane.rows for plane in planes] or [np.arange(n)]:
-        noisy = _noisy(estimate, bpms, rows[working[rows]])
+    for plane in planes:
+        noisy = _noisy(estimate, bpms, plane.rows[working[plane.rows]])
         suspects += [suspect for suspect in noisy if suspect.index not in named]
     suspects.sort(key=lambda suspect: -suspect.size)
     return Diagnosis(
@@ -130,31 +126,34 @@ def _silent(estimate: Estimate, bpms: Devices, enabled: Bools) -> Iterator[Suspe
 
 
 def _miscalibrated(
-    device: Device, devices: Devices, gains: Gains, plane: Plane, misfit: float, trust: Trust
+    device: Device, devices: Devices, gains: Gains, plane: Plane, misfit: float, estimate: Estimate
 ) -> Iterator[Suspect]:
     """Devices whose gain stands out, against both its error bar and the spread of its peers."""
-    members = plane.rows if device == "BPM" else plane.columns
+    if device == "BPM":
+        members, reference = plane.rows, estimate.reference[:, plane.columns]
+    else:
+        members, reference = plane.columns, estimate.reference[plane.rows].T
+    trust = estimate.trust
     caveat = "" if trust is Trust.GOOD else ", unproven"
     for peers in _peers(devices, members[gains.measured[members]]):
         value, sigma = gains.value[peers], gains.sigma[peers]
-        usual, spread = 1.0, 0.0
+        usual, doubt = 1.0, _BEATING * misfit
         if len(peers) >= _FEWEST_PEERS:
             usual = float(np.copysign(np.median(np.abs(value)), np.median(value)))
-            spread = _spread(np.abs(value))
-        doubt = max(spread, _BEATING * misfit)
+            doubt = max(doubt, spread(np.abs(value)))
 
         shared_sigma = float(np.median(sigma))
-        if abs(usual - 1) > max(_LEAST_COMMON_FAULT, _SIGNIFICANT * max(shared_sigma, doubt)):
+        if abs(usual - 1) > max(_LEAST_COMMON_FAULT, SIGNIFICANT * max(shared_sigma, doubt)):
             name = f"all {len(peers)} {device}s" + (f" in {plane.name}" if plane.name else "")
             name += f" from {device_name(device, devices, peers[0])} on"
             evidence = f"gain {usual:.2f}; or else the BPMs, or the reference{caveat}"
             if _credible(kind := _fault(usual), trust):
                 yield Suspect(name, kind, device, None, evidence, abs(usual - 1))
-        if abs(usual) < _DEAD and abs(usual) < _SIGNIFICANT * shared_sigma:
+        if abs(usual) < _DEAD and abs(usual) < SIGNIFICANT * shared_sigma:
             continue
 
-        least = np.maximum(_SIGNIFICANT * np.maximum(sigma, doubt), _LEAST_FAULT * abs(usual))
-        for k in np.flatnonzero(np.abs(value - usual) > least):
+        doubts, noise = np.maximum(sigma, doubt) / abs(usual), gains.noise[peers] / abs(usual)
+        for k in np.flatnonzero(outliers(value / usual - 1, doubts, noise, reference[peers])):
             index, ratio = int(peers[k]), float(value[k] / usual)
             evidence = f"gain {value[k]:.3f} +/- {max(sigma[k], 0.001):.3f}{caveat}"
             if _credible(kind := _fault(ratio), trust):
@@ -168,7 +167,7 @@ def _noisy(estimate: Estimate, bpms: Devices, rows: Ints) -> Iterator[Suspect]:
             continue
         level = np.log(estimate.noise[peers])
         excess = level - np.median(level)
-        least = max(np.log(_NOISY), _SIGNIFICANT * _spread(level))
+        least = max(np.log(_NOISY), SIGNIFICANT * spread(level))
         for k in np.argsort(-excess)[: np.count_nonzero(excess > least)]:
             index = int(peers[k])
             # In a ring without noise, what is left is rounding.
@@ -186,11 +185,6 @@ def _peers(devices: Devices, members: Ints) -> list[Ints]:
     for index in members.tolist():
         groups.setdefault((units[index], planes[index]), []).append(index)
     return [np.array(group) for group in groups.values()]
-
-
-def _spread(values: Floats) -> float:
-    """A standard deviation that outliers do not widen."""
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
 def _fault(gain: float) -> Fault:

@@ -17,6 +17,8 @@ _MODEL_ERROR = 0.01
 """No element outweighs one that is this exact, since gains never explain a real matrix better."""
 _WIDEST_SIGMA = 0.3
 _PROBES = 64
+_MOST_INFLATION = 4.0
+"""How far correlated noise widens the formal error bar of a gain, as with shaped dither."""
 
 
 @dataclass(frozen=True)
@@ -25,19 +27,23 @@ class Gains:
 
     value: Floats
     sigma: Floats
+    noise: Floats
+    """The most of `sigma` that noise can account for. The rest comes from the optics."""
     measured: Bools
     """False where the data say nothing: the gain is then 1 ± `UNKNOWN_SIGMA`."""
 
     @classmethod
     def unknown(cls, count: int) -> "Gains":
         """Gains of which nothing is known."""
-        return cls(np.ones(count), np.full(count, UNKNOWN_SIGMA), np.zeros(count, dtype=bool))
+        sigma = np.full(count, UNKNOWN_SIGMA)
+        return cls(np.ones(count), sigma, sigma.copy(), np.zeros(count, dtype=bool))
 
-    def fill(self, where: Ints, value: Floats, sigma: Floats) -> None:
+    def fill(self, where: Ints, value: Floats, sigma: Floats, noise: Floats) -> None:
         """Take over those results of a fit that say something."""
         known = sigma < _WIDEST_SIGMA * np.maximum(1, np.abs(value))
         self.value[where[known]] = value[known]
         self.sigma[where[known]] = sigma[known]
+        self.noise[where[known]] = noise[known]
         self.measured[where[known]] = True
 
 
@@ -116,8 +122,8 @@ def fit_gains(estimate: Estimate, planes: list[Plane], usable: Bools) -> GainFit
         residual = block.data - row_gain[:, None] * block.reference * column_gain
         by_row = block.reference * column_gain, block.weight, block.variance, residual
         by_column = (block.reference * row_gain[:, None]).T, *(each.T for each in by_row[1:])
-        bpms.fill(rows, row_gain, _error_bars(*by_row))
-        correctors.fill(columns, column_gain, _error_bars(*by_column))
+        bpms.fill(rows, row_gain, *_error_bars(*by_row))
+        correctors.fill(columns, column_gain, *_error_bars(*by_column))
         excess[k, k], sizes[k] = block.excess(residual), reference.size * block.weight.any()
 
     left = float(excess.diagonal() @ sizes)
@@ -152,8 +158,10 @@ def _alternate(block: _Block) -> tuple[Floats, Floats]:
     return rows, (rows @ cross + 1) / (rows**2 @ square + 1)
 
 
-def _error_bars(model: Floats, weight: Floats, variance: Floats, residual: Floats) -> Floats:
-    """Error bars of the factors that scale each row of `model` to the data.
+def _error_bars(
+    model: Floats, weight: Floats, variance: Floats, residual: Floats
+) -> tuple[Floats, Floats]:
+    """`Gains.sigma` and `Gains.noise` of the factors that scale each row of `model` to the data.
 
     The errors along a row are correlated, and the optics may have changed, so the formal error bar
     is too small. How much shows in how well other rows' residuals would pass for this row's gain.
@@ -170,7 +178,8 @@ def _error_bars(model: Floats, weight: Floats, variance: Floats, residual: Float
     # The fit has taken each probe's own direction out of its residual.
     freedom = (1 - np.square(direction @ direction[probes].T)).sum(axis=1)
     observed = information * mimicry / np.maximum(freedom, 1)
-    return np.asarray(np.sqrt(np.maximum(formal, observed) + 1) / (information + 1))
+    sigma = np.sqrt(np.maximum(formal, observed) + 1) / (information + 1)
+    return sigma, np.minimum(sigma, _MOST_INFLATION * np.sqrt(formal + 1) / (information + 1))
 
 
 def _part(matrix: Floats, rows: Ints, columns: Ints) -> Floats:

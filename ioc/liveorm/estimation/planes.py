@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from liveorm.arrays import Floats, Ints
+from liveorm.arrays import Bools, Floats, Ints
 from liveorm.devices import Devices
 
-_APART = 0.05
-"""Rows that share less than this of the usual overlap are in different planes."""
+_APART = 7.0
+"""Blocks are planes if they are this many times stronger than the coupling between them."""
 
 
 @dataclass(frozen=True)
@@ -32,16 +33,7 @@ def find_planes(reference: Floats, bpms: Devices, correctors: Devices) -> list[P
             Plane("y", np.flatnonzero(declared == "y"), np.flatnonzero(vertical)),
         ]
 
-    row_scale, column_scale = scales(reference)
-    power = np.square(reference / row_scale[:, None] / column_scale)
-    if not power.any():
-        return []
-    power /= np.maximum(power.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-    # Two rounds, so that the zero crossings of one row do not pass for another plane.
-    overlap = power @ power[power.any(axis=1).argmax()]
-    overlap = power @ (overlap @ power)
-    first = overlap > _APART * overlap.max()
-    driven = power[first].sum(axis=0) >= power[~first].sum(axis=0)
+    first, driven = _split(reference)
     return [
         Plane(_common(declared[rows]), np.flatnonzero(rows), np.flatnonzero(columns))
         for rows, columns in ((first, driven), (~first, ~driven))
@@ -64,5 +56,24 @@ def scales(matrix: Floats) -> tuple[Floats, Floats]:
     return np.sqrt(rows), np.sqrt(columns)
 
 
-def _common(planes: np.ndarray[tuple[int, ...], np.dtype[np.str_]]) -> str:
+def _split(reference: Floats) -> tuple[Bools, Bools]:
+    """The rows and the columns of one plane: all of them, unless the matrix shows two."""
+    row_scale, column_scale = scales(reference)
+    level = np.log(np.abs(reference / row_scale[:, None] / column_scale) + 1e-4)
+    # Units add to whole rows and columns of the logarithm, so this leaves only its pattern.
+    level -= level.mean(axis=0)
+    level -= level.mean(axis=1, keepdims=True)
+    pattern = level[np.einsum("ij,ij->i", level, level).argmax()]
+    for _ in range(3):
+        rows = level @ np.sign(pattern) > 0
+        pattern = rows @ level
+    columns = pattern > 0
+    if 0 < rows.sum() < len(rows) and 0 < columns.sum() < len(columns):
+        side, other = (each / each.sum() - ~each / np.sum(~each) for each in (rows, columns))
+        if side @ level @ other / 2 > np.log(_APART):
+            return (rows, columns) if rows[0] else (~rows, ~columns)
+    return np.ones_like(rows), np.ones_like(columns)
+
+
+def _common(planes: NDArray[np.str_]) -> str:
     return str(planes[0]) if len(set(planes)) == 1 else ""
