@@ -119,6 +119,15 @@ async def test_metadata_and_fields(serve):
                 await to_thread(hasty.get, unknown)
 
 
+async def test_limits_are_told_but_not_enforced(serve):
+    await serve(limits={"LEVEL": (-0.5, 2.5), "INDEX": (0, 7)})
+    level, index = [await caget(name, format=aioca.FORMAT_CTRL) for name in ("LEVEL", "INDEX")]
+    assert (level.lower_ctrl_limit, level.upper_ctrl_limit) == (-0.5, 2.5)
+    assert (index.lower_disp_limit, index.upper_disp_limit) == (0, 7)
+    await aioca.caput("T:LEVEL", 9, wait=True, timeout=PATIENCE)
+    assert await caget("LEVEL") == 9
+
+
 async def test_each_pv_has_its_own_alarm_and_only_changes_are_posted(serve):
     server, client = await serve()
     everything = await to_thread(client.monitor, "NUMBER")

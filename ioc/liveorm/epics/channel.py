@@ -72,6 +72,7 @@ class Channel(ca.ChannelData):  # type: ignore[misc]
         self.name, self.pv, self.size, self.backlog = name, pv, size, backlog
         self.unit = ascii_unit(unit)
         self.data_type = _TYPES[pv.kind]
+        self.limits = (0.0, 0.0)
         self.monitors: list[Monitor] = []
         self.put_lock = asyncio.Lock()
         self.publications = 0
@@ -143,6 +144,11 @@ class Channel(ca.ChannelData):  # type: ignore[misc]
             metadata.units = self.unit[:_UNIT_BYTES].encode()
         if hasattr(metadata, "precision"):
             metadata.precision = self.pv.precision
+        if hasattr(metadata, "lower_disp_limit") and not data_type.name.endswith("CHAR"):
+            low, high = self.limits if hasattr(metadata, "precision") else map(int, self.limits)
+            metadata.lower_disp_limit, metadata.upper_disp_limit = low, high
+            if hasattr(metadata, "lower_ctrl_limit"):
+                metadata.lower_ctrl_limit, metadata.upper_ctrl_limit = low, high
         if hasattr(metadata, "no_str"):
             metadata.enum_strings = [state.encode() for state in self.pv.states]
         return bytes(metadata)

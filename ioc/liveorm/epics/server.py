@@ -38,6 +38,8 @@ class PVServer:
 
     Only clients that declare one of `hosts` and one of `users` may write (None: any). `log_put`
     gets a line for each put. `backlog` says, by PV name, how many events may await a slow client.
+    `limits` gives, by PV name, the low and high control limits that clients are told. They are not
+    enforced: that is for `on_put`.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class PVServer:
         users: Collection[str] | None = None,
         log_put: Callable[[str], None] | None = None,
         backlog: Mapping[str, int] | None = None,
+        limits: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         self._on_put, self._log_put = on_put, log_put
         self._hosts = None if hosts is None else {host.lower() for host in hosts}
@@ -66,6 +69,8 @@ class PVServer:
             self._channels[pv.name] = Channel(
                 prefix + pv.name, pv, size, unit, events, self._may_write
             )
+        for name, low_and_high in (limits or {}).items():
+            self._channels[name].limits = low_and_high
 
     @property
     def clients(self) -> int:
