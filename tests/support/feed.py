@@ -64,9 +64,9 @@ class Feed:
         self.announced = []
         self.inputs = Inputs(self.config, self.offsets, self)
         self.inputs.on_reading = self.announced.append
-        self._handlers = defaultdict(list)
+        self.handlers = defaultdict(list)
         for pv, handler in self.inputs.handlers:
-            self._handlers[pv].append(handler)
+            self.handlers[pv].append(handler)
         self._events = []
         self._order = itertools.count()
         self._last_arrival = defaultdict(float)
@@ -127,7 +127,7 @@ class Feed:
                 _, _, pv, reading, then = heapq.heappop(self._events)
                 if then:
                     then()
-                for handler in self._handlers[pv]:
+                for handler in self.handlers[pv]:
                     handler(reading)
             elif collect <= end:
                 self._collected = collect

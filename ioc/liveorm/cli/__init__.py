@@ -2,7 +2,7 @@
 
 import typer
 
-from liveorm.cli import health, site
+from liveorm.cli import check, health, init, site
 from liveorm.cli.common import run_app
 
 app = typer.Typer(
@@ -12,6 +12,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(init.init)
+app.command()(check.check)
 app.command()(site.screens)
 app.command()(site.alarms)
 app.command()(site.archive)
