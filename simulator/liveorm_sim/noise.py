@@ -45,7 +45,7 @@ class NoiseSource:
         self._steps, self._kicks, self._readout, self._spikes = streams
         size = np.sqrt(np.sum(response**2) / n)
         self._kick_response = response / (size or 1.0)
-        self._kick = self._kicks.standard_normal(m)
+        self._kick: Floats = self._kicks.standard_normal((m,))
         self._motion = np.zeros(n)
 
     def motion(self, noise: Noise, samples: int) -> Floats:

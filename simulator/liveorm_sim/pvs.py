@@ -84,7 +84,7 @@ FEEDBACK = (
     _switch(
         "FB:ENABLE",
         "Run the orbit feedback",
-        "It switches itself off, and goes back to its last good setpoints, when the orbit runs away.",
+        "If it runs into a drive limit, it goes back to its last good setpoints and stops.",
     ),
     _knob("FB:GAIN", "Loop gain", "From 0 to 2.", precision=2),
     _switch(
@@ -132,6 +132,8 @@ GROUPS: dict[str, tuple[PV, ...]] = {
     "Feedback": FEEDBACK,
     "Knobs": KNOBS,
 }
+
+ALL_PVS: dict[str, PV] = {pv.name: pv for group in GROUPS.values() for pv in group}
 
 FIXED_PVS: dict[str, PV] = {pv.name: pv for pv in (*WAVEFORMS, *RING, *FEEDBACK, *KNOBS)}
 """Those whose names are the same on every ring."""

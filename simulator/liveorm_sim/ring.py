@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from liveorm.arrays import Bools, Floats
-from liveorm.estimation.estimate import Dynamics
+from liveorm.estimation.correction import suggest
+from liveorm.estimation.estimate import Dynamics, Estimate, Trust
 from liveorm.estimation.pairs import Frames
 from liveorm_sim.feedback import Feedback
 from liveorm_sim.noise import Noise, NoiseSource
@@ -111,14 +112,22 @@ class Ring:
     def read(self) -> Floats:
         """(n,) let one sample pass, with setpoints and trims as they are, and read the BPMs."""
         self._felt = self._follow(self._history[None], (self.setpoints + self.trims)[None])[0]
-        return self._readings(self._felt[None], self._unsteered(1))[0]
+        return self._readings(self._felt[None], self._unsteered(1)).ravel()
 
     def correct(self, reading: Floats) -> None:
         """Let the feedback answer a reading (n,), by changing `setpoints`."""
-        if self.feedback.kind == "accumulating":
-            self._integrator = self.setpoints
+        before = self.setpoints if self.feedback.kind == "accumulating" else self._integrator
         seen = np.where(self._heeded(), reading, 0.0)
-        self.drive(self._integrator - self.feedback.gain * (self.correction @ seen))
+        after = before - self.feedback.gain * (self.correction @ seen)
+        unused = list(self.feedback.unused)
+        after[unused] = self.setpoints[unused]
+        self.drive(after)
+
+    def adopt(self, estimate: Estimate) -> bool:
+        """The paper's adaptive mode: correct with the inverse of an estimate, if that is Good."""
+        if estimate.trust is Trust.GOOD:
+            self.correction = suggest(estimate.response, self.feedback.regularisation)[0]
+        return estimate.trust is Trust.GOOD
 
     def drive(self, setpoints: Floats) -> None:
         """Set the correctors (m,) as the feedback does, so that it carries on from there."""
@@ -140,6 +149,7 @@ class Ring:
         offsets = _offsets(dither, samples, m)
         unsteered = self._unsteered(samples)
         correction = self.feedback.gain * self.correction * self._heeded()
+        correction[list(self.feedback.unused)] = 0
         loop = (correction @ self.response).T
 
         inputs = np.empty((samples, 2 * m))

@@ -1,6 +1,6 @@
 """A ring's optics: the matrix of its model, and the true one that errors make of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from liveorm.arrays import Floats, rms
 from liveorm.devices import Devices
 from liveorm.errors import InputError
+from liveorm.files.matrix import subset
 
 
 class UnstableOptics(InputError):
@@ -58,6 +59,18 @@ class Optics:
             # Nearly linear; the cap keeps a step from jumping into a stop band.
             size *= min(discrepancy / reached, 4.0)
         raise InputError(f"found no quadrupole errors that give a discrepancy of {discrepancy:g}")
+
+    def with_devices(self, bpms: Sequence[int], correctors: Sequence[int]) -> Self:
+        """The same ring with only the BPMs and correctors of these numbers."""
+        kept, solve = np.ix_(bpms, correctors), self.solve
+        return replace(
+            self,
+            model=self.model[kept],
+            response=self.response[kept],
+            bpms=subset(self.bpms, bpms),
+            correctors=subset(self.correctors, correctors),
+            solve=None if solve is None else lambda errors: solve(errors)[kept],
+        )
 
 
 def from_matrix(response: Floats, model: Floats | None = None) -> Optics:

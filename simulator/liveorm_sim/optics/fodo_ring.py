@@ -73,7 +73,9 @@ def tune(cells: int, plane: str) -> float:
     Its very phase advance would put some rings, 500 cells for one, on an integer resonance.
     """
     fraction = PAPER_TUNES[plane] % 1
-    return fraction + max(0, round(PAPER_TUNES[plane] * cells / PAPER_CELLS - fraction))
+    whole = round(PAPER_TUNES[plane] * cells / PAPER_CELLS - fraction)
+    # The dipoles of three cells focus too strongly for a tune below 1.
+    return fraction + max(whole, 1 if cells > 2 else 0)
 
 
 @cache
@@ -88,12 +90,10 @@ def matched_lattice(cells: int) -> FodoLattice:
             for plane in "xy"
         ]
 
-    # The later guesses are for the smallest rings, whose dipoles do much of the focusing.
-    for guess in ((0.28, -0.29), (-0.2, 0.0), (0.0, -0.1)):
-        found = root(mismatch, guess, tol=1e-12)
-        if np.abs(found.fun).max() < 1e-9:
-            return FodoLattice(cells, *found.x)
-    raise UnstableOptics(f"found no quadrupole strengths for a ring of {cells} cells")
+    found = root(mismatch, (0.28, -0.29), tol=1e-12)
+    if np.abs(found.fun).max() > 1e-9:
+        raise UnstableOptics(f"found no quadrupole strengths for a ring of {cells} cells")
+    return FodoLattice(cells, *found.x)
 
 
 def fodo(cells: int = PAPER_CELLS, plane: str = "x") -> Optics:
