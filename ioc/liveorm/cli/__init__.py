@@ -2,7 +2,7 @@
 
 import typer
 
-from liveorm.cli import check, health, init, site
+from liveorm.cli import check, health, init, plan, report, site
 from liveorm.cli.common import run_app
 
 app = typer.Typer(
@@ -14,6 +14,8 @@ app = typer.Typer(
 )
 app.command()(init.init)
 app.command()(check.check)
+app.command()(plan.plan)
+app.command()(report.report)
 app.command()(site.screens)
 app.command()(site.alarms)
 app.command()(site.archive)

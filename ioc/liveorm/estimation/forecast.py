@@ -1,5 +1,7 @@
 """How long a running estimate still needs, from the rate at which its error bars shrink."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from liveorm.arrays import Floats, rms
@@ -54,14 +56,23 @@ def samples_to_target(
     def variance(samples: float) -> float:
         return float(np.mean(1 / (prior + learned * kept(samples) + rate * counted(samples))))
 
-    wanted = variance(0) * (goal / estimate.sigma_rms) ** 2
-    if variance(HORIZON) > wanted:
-        return None
-    low, high = 0.1, HORIZON
-    while high > 1.002 * low:
-        middle = float(np.sqrt(low * high))
-        low, high = (middle, high) if variance(middle) > wanted else (low, middle)
-    return high
+    return first_below(variance, variance(0) * (goal / estimate.sigma_rms) ** 2)
+
+
+def first_below(curve: Callable[[float], float], level: float) -> float | None:
+    """The samples after which `curve` has come down to `level`. None: not within `HORIZON`."""
+    if curve(0) <= level:
+        return 0.0
+    low = 0.0
+    # Upwards, because a biased estimate may pass the level only on its way to being wrong.
+    for high in np.geomspace(1, HORIZON, 34).tolist():
+        if curve(high) <= level:
+            for _ in range(9):
+                middle = (low + high) / 2
+                low, high = (middle, high) if curve(middle) > level else (low, middle)
+            return float(high)
+        low = high
+    return None
 
 
 def _information(sigma: Floats) -> Floats:

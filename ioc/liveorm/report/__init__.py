@@ -1,0 +1,1 @@
+"""Pages and plots for people: the logbook report, and the plot of a forecast."""
