@@ -6,13 +6,10 @@ from xml.etree.ElementTree import Element, SubElement
 from liveorm.config import Config
 from liveorm.pvs import GROUPS
 from liveorm.pvs.spec import PV, Guidance
-from liveorm.site.screens import DITHER_SCREEN, MATRIX_SCREEN, OVERVIEW_SCREEN
+from liveorm.site.screens import DITHER_SCREEN, OVERVIEW_SCREEN
 from liveorm.site.xmltext import xml_text
 
-_SCREENS = {
-    "Estimate": OVERVIEW_SCREEN,
-    "Diagnosis": MATRIX_SCREEN,
-}
+_SCREENS = {"Estimate": OVERVIEW_SCREEN, "Diagnosis": OVERVIEW_SCREEN}
 
 
 def alarm_tree(config: Config, name: str, screens: str | None = None) -> str:

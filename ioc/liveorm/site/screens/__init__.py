@@ -10,7 +10,7 @@ from liveorm.site.screens.layout import DITHER_SCREEN, MATRIX_SCREEN, OVERVIEW_S
 from liveorm.site.screens.matrix import matrix
 from liveorm.site.screens.overview import overview
 
-__all__ = ["DITHER_SCREEN", "MATRIX_SCREEN", "OVERVIEW_SCREEN", "screens", "write_screens"]
+__all__ = ["DITHER_SCREEN", "OVERVIEW_SCREEN", "screens", "write_screens"]
 
 
 def screens(prefix: str) -> dict[str, str]:

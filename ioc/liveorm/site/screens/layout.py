@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from liveorm.pvs import ALL_PVS
 from liveorm.pvs.spec import PV
-from liveorm.site.screens import theme, widgets
+from liveorm.site.screens import plots, theme, widgets
 from liveorm.site.screens.bob import Box, Display
 
 OVERVIEW_SCREEN = "liveorm-overview.bob"
@@ -55,7 +55,8 @@ class Card:
         widgets.rectangle(display, box, theme.CARD, theme.EDGE)
         self._display = display
         self._free = Box(box.x + _PADDING, box.y + 6, box.width - 2 * _PADDING, box.height - 16)
-        widgets.label(display, self.row(), title, theme.HEADING, theme.INK)
+        self.heading = self.row()
+        widgets.label(display, self.heading, title, theme.HEADING, theme.INK)
 
     def row(self, height: int = 24) -> Box:
         """The next free row."""
@@ -68,6 +69,18 @@ class Card:
     def rest(self) -> Box:
         """All that is still free."""
         return self.row(self._free.height)
+
+    def beside_title(self, name: str, caption: str, width: int) -> None:
+        """A PV in small letters, in the top right corner."""
+        left, right = self.heading.split(self.heading.width - width - 8)
+        widgets.label(self._display, left, caption, theme.SMALL, align=widgets.RIGHT)
+        widgets.reading(self._display, right, name, font=theme.SMALL)
+
+    def heat_map(self, name: str, reach: str | float, *, signed: bool = True) -> None:
+        """Fill the card with a matrix. The PV `reach` also stands by the title, for its unit."""
+        if isinstance(reach, str):
+            self.beside_title(reach, "Scale", 130)
+        plots.heat_map(self._display, self.rest(), name, reach, signed=signed)
 
     def captioned(self, caption: str, width: int = 150) -> Box:
         """The right end of a row that starts with `caption`."""

@@ -4,7 +4,7 @@ from liveorm.estimation.estimate import Trust
 from liveorm.site.screens import theme, widgets
 from liveorm.site.screens.bob import Box, Display
 from liveorm.site.screens.layout import MATRIX_SCREEN, Card, bands, ioc_page
-from liveorm.site.screens.plots import Trace, heat_map, waveform_plot
+from liveorm.site.screens.plots import Trace, waveform_plot
 
 _SIGNIFICANT = 5
 """The end of the scale, in error bars. Noise alone stays pale on it, even in the largest matrix."""
@@ -16,11 +16,10 @@ def matrix(prefix: str) -> Display:
     maps, middle, bottom = bands(282, 242)
 
     estimate, sigma, significance = maps.columns(3)
-    heat_map(display, Card(display, estimate, "Estimate").rest(), "BHAT", "BHAT:RANGE")
-    box = Card(display, sigma, "Error bars, 1σ").rest()
-    heat_map(display, box, "BHAT:SIGMA", "BHAT:SIGMA:RANGE", signed=False)
-    box = Card(display, significance, "Estimate minus reference, in error bars").rest()
-    heat_map(display, box, "BHAT:SIGNIF", _SIGNIFICANT)
+    Card(display, estimate, "Estimate").heat_map("BHAT", "BHAT:RANGE")
+    Card(display, sigma, "Error bars, 1σ").heat_map("BHAT:SIGMA", "BHAT:SIGMA:RANGE", signed=False)
+    card = Card(display, significance, "Estimate minus reference, in error bars")
+    card.heat_map("BHAT:SIGNIF", _SIGNIFICANT)
 
     column, controls = middle.split(836)
     _column(display, column)
@@ -46,7 +45,7 @@ def matrix(prefix: str) -> Display:
 
 def _column(display: Display, box: Box) -> None:
     card = Card(display, box, "Response to corrector")
-    index, name = Box(box.x + 190, box.y + 6, box.width - 202, 24).split(90)
+    index, name = card.heading.split(170)[1].split(90)
     widgets.spinner(display, index, "COLUMN:INDEX", "NCOR")
     widgets.reading(display, name, "COLUMN:NAME")
     waveform_plot(

@@ -5,7 +5,7 @@ from liveorm.site.screens import theme, widgets
 from liveorm.site.screens.bob import Box, Display
 from liveorm.site.screens.dither import dither_badge, stop_button
 from liveorm.site.screens.layout import OVERVIEW_SCREEN, Card, bands, ioc_page
-from liveorm.site.screens.plots import Trace, heat_map, strip_chart
+from liveorm.site.screens.plots import Trace, strip_chart
 
 
 def overview(prefix: str) -> Display:
@@ -17,8 +17,7 @@ def overview(prefix: str) -> Display:
     _message(display, message)
 
     left, right = details.split(626)
-    card = Card(display, left, "Estimate minus reference")
-    heat_map(display, card.rest(), "BHAT:DIFF", "BHAT:DIFF:RANGE")
+    Card(display, left, "Estimate minus reference").heat_map("BHAT:DIFF", "BHAT:DIFF:RANGE")
 
     upper, lower = right.stack(296)
     strip_chart(
@@ -28,7 +27,9 @@ def overview(prefix: str) -> Display:
         Trace("Error bar", "SIGMA_RMS", theme.BLUE),
         log=True,
     )
-    widgets.listing(display, Card(display, lower, "Suspects, worst first").rest(), "SUSPECTS")
+    card = Card(display, lower, "Suspects, worst first")
+    card.beside_title("BPM:BAD", "BPMs missing or stuck", 50)
+    widgets.listing(display, card.rest(), "SUSPECTS")
     return display
 
 

@@ -40,6 +40,7 @@ def heat_map(
         name,
         box,
         pv_name=display.channel(name),
+        foreground_color=theme.MUTED,
         color_map=[
             Element("section", {"value": str(level), **colour.attributes})
             for level, colour in scale.items()
@@ -68,6 +69,7 @@ def waveform_plot(
         "xyplot",
         traces[-1].name,
         box,
+        foreground_color=theme.MUTED,
         show_legend=len(traces) > 1,
         x_axis=x_axis,
         y_axes=[element("y_axis", y_axis)],
@@ -83,8 +85,8 @@ def strip_chart(display: Display, box: Box, *traces: Trace, log: bool = False) -
         traces[0].name,
         box,
         show_toolbar=False,
+        foreground_color=theme.MUTED,
         show_legend=True,
-        show_grid=True,
         label_font=theme.SMALL,
         scale_font=theme.SMALL,
         start="5 minutes",
@@ -94,7 +96,8 @@ def strip_chart(display: Display, box: Box, *traces: Trace, log: bool = False) -
 
 
 def _y_axis(log: bool) -> dict[str, Any]:
-    return {"title": "", "autoscale": True, "log_scale": log, "show_grid": True}
+    start = {"minimum": 0.1, "maximum": 1}  # until data come; Phoebus's 0 is no place on a log axis
+    return {"title": "", "autoscale": True, "log_scale": log, "color": theme.MUTED, **start}
 
 
 def _trace(display: Display, trace: Trace) -> Element:

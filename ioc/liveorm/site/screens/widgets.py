@@ -54,7 +54,7 @@ def reading(display: Display, box: Box, name: str, **properties: Any) -> None:
         "foreground_color": theme.INK,
         "background_color": theme.FIELD,
         "format": _AS_STRING if pv.kind == "text" else None,
-        "horizontal_alignment": LEFT if pv.kind == "text" else RIGHT,
+        "horizontal_alignment": LEFT if pv.kind == "text" else CENTRE,
         "vertical_alignment": _TOP if box.height > _ONE_LINE else _MIDDLE,
         "wrap_words": box.height > _ONE_LINE,
         "tooltip": _tooltip(channel, pv),
@@ -64,7 +64,7 @@ def reading(display: Display, box: Box, name: str, **properties: Any) -> None:
 
 def optional_reading(display: Display, box: Box, name: str) -> None:
     """A dash in place of an alarm, for a PV that is INVALID whenever it does not apply."""
-    label(display, box._replace(width=box.width - 2), "–", align=RIGHT)
+    label(display, box, "–", align=CENTRE)
     hidden = Rule("visible", display.channel(name), cases=[("pvSev0 == 3", False)])
     reading(display, box, name, rules=[hidden])
 
@@ -98,7 +98,7 @@ def control(display: Display, box: Box, name: str) -> None:
         colours = {"background_color": theme.BUTTON, "selected_color": theme.ACTIVE}
         display.add("choice", name, box, **shared, **colours)
     else:
-        look = {"background_color": theme.ENTRY, "horizontal_alignment": RIGHT}
+        look = {"background_color": theme.ENTRY, "horizontal_alignment": CENTRE}
         display.add("textentry", name, box, **shared, **look)
 
 
@@ -111,6 +111,8 @@ def spinner(display: Display, box: Box, name: str, count: str) -> None:
         box,
         pv_name=channel,
         background_color=theme.ENTRY,
+        horizontal_alignment=CENTRE,
+        vertical_alignment=_MIDDLE,
         limits_from_pv=False,
         minimum=0,
         rules=[Rule("maximum", display.channel(count), "pv0 - 1")],
