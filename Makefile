@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint generated lock lint-deploy
+.PHONY: demo test lint generated lock lint-deploy soak virtac
 
 demo: .venv/installed
 	$(BIN)/liveorm-sim demo $(ARGS)
@@ -36,6 +36,18 @@ lint-deploy: .venv/installed
 	systemd-analyze verify --recursive-errors=no build/liveorm@x.service
 	systemd-analyze security --offline=true --threshold=20 build/liveorm@x.service > build/exposure; \
 		status=$$?; tail -n 1 build/exposure; exit $$status
+
+soak: .venv/installed
+	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+virtac: .venv/installed .venv-virtac/installed
+	$(BIN)/python -m benchmarks.virtac $(ARGS)
+
+# virtac pins an accelerator-toolbox that is older than liveorm's.
+.venv-virtac/installed:
+	$(PYTHON) -m venv .venv-virtac
+	.venv-virtac/bin/pip install --quiet atip==0.1.1 pytac==0.6.0
+	touch $@
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
