@@ -2,7 +2,7 @@
 
 import typer
 
-from liveorm.cli import check, health, init, plan, report, site
+from liveorm.cli import check, convert, health, init, plan, replay, report, run, site
 from liveorm.cli.common import run_app
 
 app = typer.Typer(
@@ -12,8 +12,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(run.run)
 app.command()(init.init)
 app.command()(check.check)
+app.command()(replay.replay)
+app.command()(convert.convert)
 app.command()(plan.plan)
 app.command()(report.report)
 app.command()(site.screens)

@@ -76,6 +76,11 @@ class Matrix:
         return cls(response, Devices(response.shape[0]), Devices(response.shape[1]))
 
     @classmethod
+    def zeros(cls, bpms: Devices, correctors: Devices) -> Self:
+        """These devices, and no response."""
+        return cls(np.zeros((bpms.count, correctors.count)), bpms, correctors)
+
+    @classmethod
     def of_estimate(
         cls, estimate: Estimate, bpms: Devices, correctors: Devices, date: float | None
     ) -> Self:

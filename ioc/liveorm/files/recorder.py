@@ -11,6 +11,7 @@ import numpy as np
 from liveorm.estimation.pairs import Frames
 from liveorm.files import state as state_file
 from liveorm.files import stored
+from liveorm.files.recordings.recording import rows_of
 from liveorm.files.segment import Layout, SegmentWriter, frame_bytes, segment_name, segments_in
 from liveorm.files.state import SavedState
 
@@ -58,7 +59,7 @@ class Recorder:
                 self._segment = None
             raise
         finally:
-            self._recent.extend(_frame(frames, t) for t in range(len(frames))[-LEAD_IN:])
+            self._recent.extend(rows_of(frames, [t]) for t in range(len(frames))[-LEAD_IN:])
 
     def flush(self) -> None:
         """Make what was written safe from a power cut. It is safe from SIGKILL already."""
@@ -90,7 +91,7 @@ class Recorder:
         return self._segment
 
     def _lay_out(self, state: SavedState, frames_waiting: int) -> Layout:
-        fixed = {"state": np.frombuffer(state_file.encode(state), np.uint8)}
+        fixed: stored.Arrays = {"state": np.frombuffer(state_file.encode(state), np.uint8)}
         for key, values in stored.device_fields(state.bpms, state.correctors).items():
             array = np.asarray(values)
             fixed[key] = np.char.encode(array, "utf-8") if array.dtype.kind == "U" else array
@@ -104,7 +105,3 @@ class Recorder:
             message = f"storage.recording_megabytes is too small; expected at least {least}"
             raise OSError(errno.EFBIG, message, str(self.folder))
         return Layout(shape, capacity, len(self._recent), fixed)
-
-
-def _frame(frames: Frames, t: int) -> Frames:
-    return Frames(**{k: v if v is None else v[t : t + 1].copy() for k, v in vars(frames).items()})

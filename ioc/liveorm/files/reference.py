@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,15 @@ from liveorm.files.stored import about
 _KINDS = ("BPM", "corrector")
 
 
+class Fitted(NamedTuple):
+    """A file's matrix for a ring's devices, and those devices with what the file adds to them."""
+
+    response: Floats
+    notes: list[str]
+    bpms: Devices
+    correctors: Devices
+
+
 def load_reference(
     path: Path,
     bpms: Devices,
@@ -39,7 +49,7 @@ def load_reference(
     rf = bool(of_plane(correctors, "rf"))
     matrix = read_matrix(path, unit=unit, elements=Elements(rf=rf))
     with about(path):
-        response, notes = fit(matrix, bpms, correctors, plane)
+        response, notes, _, _ = fit(matrix, bpms, correctors, plane)
     return response, [f"{Path(path).name}: {note}" for note in notes]
 
 
@@ -47,12 +57,10 @@ def load_correction(path: Path, bpms: Devices, correctors: Devices) -> Floats:
     """The feedback's (m, n) K, in corrector unit per BPM unit. A device that it lacks has zeros."""
     matrix = read_matrix(path)
     with about(path):
-        return _fit(matrix, correctors, bpms, _KINDS[::-1])[0]
+        return _fit(matrix, correctors, bpms, _KINDS[::-1]).response
 
 
-def fit(
-    matrix: Matrix, bpms: Devices, correctors: Devices, plane: str | None = None
-) -> tuple[Floats, list[str]]:
+def fit(matrix: Matrix, bpms: Devices, correctors: Devices, plane: str | None = None) -> Fitted:
     """As `load_reference`, for a matrix that has been read."""
     stated = {*planes_of(bpms), *planes_of(correctors)} - {"", "rf"}
     if plane and stated and plane not in stated:
@@ -63,9 +71,7 @@ def fit(
     return _fit(matrix, bpms, correctors, _KINDS)
 
 
-def _fit(
-    matrix: Matrix, rows: Devices, columns: Devices, kinds: tuple[str, ...]
-) -> tuple[Floats, list[str]]:
+def _fit(matrix: Matrix, rows: Devices, columns: Devices, kinds: tuple[str, ...]) -> Fitted:
     wanted, offered = (rows, columns), (matrix.bpms, matrix.correctors)
     named = list(map(by_identity, wanted, offered, kinds))
     if not any(named) and all(map(by_identity, wanted, offered[::-1], kinds)):
@@ -82,7 +88,17 @@ def _fit(
     part = _in_own_units(part, subset(rows, places[0]), subset(columns, places[1]), notes)
     response = np.zeros((rows.count, columns.count))
     response[np.ix_(*places)] = part.response
-    return _finite(response, places, wanted, kinds, notes), notes
+    response = _finite(response, places, wanted, kinds, notes)
+    return Fitted(response, notes, *map(_completed, wanted, (part.bpms, part.correctors)))
+
+
+def _completed(own: Devices, matched: Devices) -> Devices:
+    if matched.count != own.count:
+        return own
+    known = {
+        key: value for key, value in vars(own).items() if isinstance(value, tuple) and any(value)
+    }
+    return replace(matched, **known)  # type: ignore[arg-type]
 
 
 def _misshapen(
@@ -150,7 +166,10 @@ def _in_own_units(part: Matrix, rows: Devices, columns: Devices, notes: list[str
     if part.unit is None:
         return part
     if rows.units is None or columns.units is None:
-        notes.append(f"is in {part.unit}, and the data, which state no unit, must be too")
+        part = part.converted(
+            rows.units or part.bpms.units or (), columns.units or part.correctors.units or ()
+        )
+        notes.append(f"is in {part.unit}, and so must the data be, which state no unit")
         return part
     rf = of_plane(columns, "rf")
     if rf and not of_plane(part.correctors, "rf") and len(set(part.correctors.units or ())) == 1:

@@ -49,6 +49,11 @@ class SavedState:
     time: float
     """Unix seconds."""
 
+    @property
+    def devices(self) -> tuple[Devices, Devices]:
+        """The BPMs and the correctors."""
+        return self.bpms, self.correctors
+
     def resume(self) -> Estimator:
         """An estimator that carries on from here."""
         estimator = make_estimator(self.prior, self.settings)
@@ -88,7 +93,9 @@ def from_arrays(arrays: Arrays) -> SavedState:
         raise InputError("is not a saved state")
     stored.check_version("a saved state", arrays["version"], VERSION)
     header = json.loads(arrays["header"].item())
-    settings = {k: tuple(v) if isinstance(v, list) else v for k, v in header["settings"].items()}
+    settings: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in header["settings"].items()
+    }
     if settings["dynamics"] is not None:
         settings["dynamics"] = Dynamics(**settings["dynamics"])
     n, m = arrays["prior"].shape
@@ -103,12 +110,9 @@ def from_arrays(arrays: Arrays) -> SavedState:
     )
 
 
-def difference(state: SavedState, bpms: Devices, correctors: Devices) -> str:
-    """The first way in which a state is for other devices or units than these, or ""."""
-    for kind, saved, own in (
-        ("BPM", state.bpms, bpms),
-        ("corrector", state.correctors, correctors),
-    ):
+def difference(of_file: tuple[Devices, Devices], ring: tuple[Devices, Devices]) -> str:
+    """The first way in which a file's BPMs and correctors, or their units, differ, or ""."""
+    for kind, saved, own in zip(("BPM", "corrector"), of_file, ring, strict=True):
         # Names are labels, which may be added or mended. The PVs say what was measured.
         old, new = (saved.pvs, own.pvs) if saved.pvs and own.pvs else (saved.names, own.names)
         if saved.count != own.count:
@@ -133,6 +137,10 @@ class StateFolder:
         self.previous = path / "state.previous.npz"
         self._lock = FileLock(path / "lock", timeout=0, thread_local=False)
         self._refusal: str | None = None
+
+    def owns(self, path: Path) -> bool:
+        """Whether a file is this folder's latest or previous state."""
+        return path in (self.latest, self.previous)
 
     def lock(self) -> None:
         """Claim the folder until `unlock` or the process ends. Raises `InputError` if held."""
@@ -159,7 +167,7 @@ class StateFolder:
         """
         try:
             state, path, damaged = self._newest()
-            if state is not None and (cause := difference(state, bpms, correctors)):
+            if state is not None and (cause := difference(state.devices, (bpms, correctors))):
                 raise InputError(
                     f"{path}: saved for other devices or units: {cause}. It is left as it is; "
                     "give another state_dir, or move this folder away"

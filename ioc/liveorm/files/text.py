@@ -4,7 +4,7 @@ import codecs
 import io
 import re
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
 from liveorm.errors import InputError
 
@@ -38,7 +38,7 @@ def open_binary(path: Path) -> BinaryIO:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
-def open_text(path: Path) -> io.TextIOWrapper:
+def open_text(path: Path) -> TextIO:
     """Open UTF-8, UTF-16, UTF-32 or Windows-1252 text, with any line ends, as a stream."""
     stream = open_binary(path)
     head = stream.read(4096)

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from liveorm import units
+from liveorm.devices import Devices
 from liveorm.errors import InputError
 from liveorm.files.atomic import write_atomically
 from liveorm.files.formats import delimited, json_files, lattice, mml, numpy_files, pyloco, sdds
@@ -49,6 +50,7 @@ _SIGNATURES = {
     b"\x89HDF": "pyloco",
     b"SDDS": "sdds",
 }
+_DEMANDING = ("mml", "pyaml", "pysc", "pyloco", "sdds")
 _PICKLES = (".pkl", ".pickle")
 _SPREADSHEETS = (".xlsx", ".xls", ".ods")
 _ALL_ELEMENTS = Elements()
@@ -85,6 +87,13 @@ def write_matrix(path: Path, matrix: Matrix, format: str | None = None) -> list[
         content, notes = FORMATS[format_for(path, format)](matrix)
     write_atomically(path, content)
     return notes
+
+
+def check_writable(path: Path, bpms: Devices, correctors: Devices, format: str | None) -> None:
+    """Raise now the `InputError` that `write_matrix` would raise for a matrix of these devices."""
+    if (format := format_for(path, format)) in _DEMANDING:
+        with about(path):
+            FORMATS[format](Matrix.zeros(bpms, correctors))
 
 
 def format_for(path: Path, format: str | None = None) -> str:

@@ -48,7 +48,7 @@ def from_document(document: Any) -> Matrix:
     """The matrix of either program, with a last column for RF if it has one, without units."""
     if not isinstance(document, dict) or not {"matrix", "RM"} & set(document):
         raise InputError("expected pyAML's or pySC's JSON, with the key `matrix`")
-    rows = document.get("matrix", document.get("RM"))
+    rows: Any = document.get("matrix", document.get("RM"))
     if any(None in row for row in rows if isinstance(row, list)):
         rows = [[np.nan if value is None else value for value in row] for row in rows]
     response = as_response(rows)
@@ -57,7 +57,7 @@ def from_document(document: Any) -> Matrix:
     correctors = _devices(document, dialect.columns, response.shape[1])
     matrix = Matrix(response, bpms, correctors)
     # pySC writes zeros where it has no RF response.
-    if not np.any(rf := document.get("rf_response")):
+    if not np.any(rf := document.get("rf_response") or []):
         return matrix
     if len(rf) != bpms.count:
         raise InputError(f"expected {bpms.count} numbers in rf_response, not {len(rf)}")

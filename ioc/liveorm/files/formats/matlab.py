@@ -13,8 +13,7 @@ from liveorm.files.stored import as_text
 def variable_classes(path: Path) -> dict[str, str]:
     """Each variable's Matlab class, such as `double`, `struct` or `cell`."""
     if not h5py.is_hdf5(path):
-        with path.open("rb") as stream:
-            return {name: kind for name, _, kind in scipy.io.whosmat(stream)}
+        return {name: kind for name, _, kind in scipy.io.whosmat(str(path), appendmat=False)}
     with h5py.File(path, "r", locking=False) as file:
         return {name: _class(node) for name, node in file.items() if not name.startswith("#")}
 
@@ -22,8 +21,7 @@ def variable_classes(path: Path) -> dict[str, str]:
 def load_variable(path: Path, name: str) -> Any:
     """One variable. Text is a `str`, and all else an array of at least two dimensions."""
     if not h5py.is_hdf5(path):
-        with path.open("rb") as stream:
-            return _from_v5(scipy.io.loadmat(stream, variable_names=[name])[name])
+        return _from_v5(scipy.io.loadmat(str(path), appendmat=False, variable_names=[name])[name])
     with h5py.File(path, "r", locking=False) as file:
         return _from_v73(file[name])
 

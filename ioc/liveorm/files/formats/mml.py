@@ -96,7 +96,9 @@ def _assemble(blocks: Any) -> Matrix:
 
 def _read_block(block: Struct, planes: tuple[str, str]) -> Matrix:
     response = as_response(block["Data"])
-    sides = [block[side][0, 0] if np.size(block.get(side, [])) else {} for side in _FAMILIES]
+    sides: list[Struct] = [
+        block[side][0, 0] if np.size(block.get(side, [])) else {} for side in _FAMILIES
+    ]
     unit = [units.normalise(_text(side, "UnitsString")) for side in sides]
     with contextlib.suppress(InputError):
         unit = list(units.split_ratio(_text(block, "UnitsString")))
@@ -147,7 +149,7 @@ def encode(matrix: Matrix) -> tuple[bytes, list[str]]:
     }
     if columns[2]:
         variables["RFmat"] = structs[:, 2:]
-    stream = io.BytesIO()
+    stream: Any = io.BytesIO()
     scipy.io.savemat(stream, variables, do_compression=True)
     return stream.getvalue(), notes
 
