@@ -1,6 +1,10 @@
 """The words in which the IOC tells what it is doing. Their order is that of the enum PVs."""
 
 from enum import StrEnum
+from typing import Literal
+
+Wiring = Literal["offset", "accumulating", "overwriting"]
+"""How dither meets the feedback."""
 
 
 class State(StrEnum):

@@ -14,9 +14,7 @@ from liveorm.config.sources import (
     Section,
 )
 from liveorm.estimation.estimate import Method
-from liveorm.states import PatternName
-
-Wiring = Literal["offset", "accumulating", "overwriting"]
+from liveorm.states import PatternName, Wiring
 
 
 class Reference(Section):

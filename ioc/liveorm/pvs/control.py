@@ -32,6 +32,7 @@ CONTROL = (
         "Take the estimate as the reference",
         "Refused while TRUST is Learning or Suspect. What was learned is kept.",
     ),
+    _button("BREF:REVERT", "Go back to the configured reference", "What was learned is kept."),
     _button("CHANGED:CLEAR", "Clear the CHANGED alarm", "The estimate is not touched."),
     PV(
         "MEMORY",
@@ -64,8 +65,9 @@ CONTROL = (
         archive=1,
         alarm=Guidance(
             "state folder at fault",
-            "MINOR: the saved state was damaged, and an older one is in use. MAJOR: files cannot "
-            "be written. Estimation goes on, but a restart would lose it.",
+            "MINOR, for an hour after a start: the saved state could not be used, and an older one "
+            "or none is. MAJOR: files cannot be written. Estimation goes on, but a restart would "
+            "lose it.",
             "STORAGE:MESSAGE names the file and the cause. Free some disk space, or check the "
             "disk.",
         ),

@@ -1,0 +1,101 @@
+"""The only code that writes to another IOC's PVs."""
+
+import asyncio
+import math
+from collections.abc import Callable, Collection
+from functools import partial
+from time import monotonic
+from typing import Any
+
+import aioca
+
+from liveorm.dither.supply import Storage, Supply
+from liveorm.readings import Reading
+
+_STORAGE: dict[int, Storage] = {1: "integer", 2: "float", 4: "integer", 5: "integer", 6: "double"}
+_CONNECTED = 2
+_INVALID = 3
+_POLL = 0.25  # seconds between looks at access rights, of which aioca gives no notice
+
+
+class NotSentError(Exception):
+    """The put never left this process."""
+
+
+class Writer:
+    """Puts to the PVs in `writable`, and reports the properties of those in `watched`."""
+
+    def __init__(
+        self,
+        watched: Collection[str],
+        writable: Collection[str],
+        on_supply: Callable[[str, Supply | None], None],
+    ) -> None:
+        self._watched = watched
+        self._writable = frozenset(writable)
+        self._on_supply = on_supply
+        self._limits: dict[str, tuple[float, float]] = {}
+
+    async def watch(self) -> None:
+        """Report drive limits and access rights as they change, until cancelled."""
+        monitors = [
+            aioca.camonitor(
+                pv,
+                partial(self._on_properties, pv),
+                events=aioca.DBE_PROPERTY,
+                datatype=float,
+                format=aioca.FORMAT_CTRL,
+                count=1,
+                notify_disconnect=True,
+            )
+            for pv in self._watched
+        ]
+        try:
+            while True:
+                for number, pv in enumerate(self._watched, 1):
+                    await self._report(pv)
+                    if number % 50 == 0:
+                        await asyncio.sleep(_POLL / 2)
+                await asyncio.sleep(_POLL)
+        finally:
+            for monitor in monitors:
+                monitor.close()
+
+    async def put(self, pv: str, value: float) -> str:
+        """Write, and wait for the IOC's answer however long it takes. Gives the error, or "".
+
+        Nothing is queued for a PV that is disconnected, since it would land at an unknown time.
+        """
+        if pv not in self._writable or not math.isfinite(value):
+            raise NotSentError(f"{pv} may not be set to {value}")
+        info = await aioca.cainfo(pv, wait=False, timeout=None)
+        if info.state != _CONNECTED:
+            raise NotSentError(f"{pv} is disconnected")
+        answer = await aioca.caput(pv, value, wait=True, timeout=None, throw=False)
+        return "" if answer.ok else str(answer).removeprefix(f"{pv}: ")
+
+    async def read(self, pv: str) -> Reading | None:
+        """The present value, however long it takes. None if the PV disconnects first."""
+        got = await aioca.caget(
+            pv, datatype=float, format=aioca.FORMAT_TIME, count=1, timeout=None, throw=False
+        )
+        if not got.ok:
+            return None
+        return Reading(float(got), got.timestamp, monotonic(), got.severity < _INVALID)
+
+    async def _on_properties(self, pv: str, value: Any) -> None:
+        if value.ok:
+            low, high = float(value.lower_ctrl_limit), float(value.upper_ctrl_limit)
+            # As in an `ao` record, limits that are equal or crossed mean that there are none.
+            self._limits[pv] = (low, high) if low < high else (-math.inf, math.inf)
+        else:
+            self._limits.pop(pv, None)
+        await self._report(pv)
+
+    async def _report(self, pv: str) -> None:
+        info = await aioca.cainfo(pv, wait=False, timeout=None)
+        if info.state != _CONNECTED or pv not in self._limits:
+            self._on_supply(pv, None)
+            return
+        storage = _STORAGE.get(info.datatype, "other") if info.count == 1 else "other"
+        self._on_supply(pv, Supply(*self._limits[pv], bool(info.write), storage))

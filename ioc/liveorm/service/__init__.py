@@ -1,0 +1,1 @@
+"""The running IOC: joins inputs, estimator, dither, files and PVs, and owns clock and threads."""

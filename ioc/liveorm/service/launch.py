@@ -1,0 +1,56 @@
+"""Starts an IOC as a process of its own: lock, logs, signals and exit."""
+
+import asyncio
+import gc
+import logging
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from liveorm.arrays import Floats
+from liveorm.config import Config
+from liveorm.files.reference import load_reference
+from liveorm.files.state import StateFolder
+from liveorm.service.ioc import Ioc
+from liveorm.service.logs import logging_to
+
+log = logging.getLogger(__name__)
+
+
+def launch(config: Config, config_folder: Path, verbose: bool = False) -> bool:
+    """Run until SIGTERM, SIGINT or SIGHUP. False if dither could not all be taken off."""
+    # procServ starts its child with these blocked, and threads inherit the mask.
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM, signal.SIGINT, signal.SIGHUP})
+    # libca's threads need the GIL for each event, and would otherwise wait 5 ms for it.
+    sys.setswitchinterval(0.001)
+    folder = StateFolder(config.state_dir)
+    folder.lock()
+    try:
+        with logging_to(config.state_dir, verbose):
+            return asyncio.run(_serve(config, _reference(config), folder, config_folder))
+    finally:
+        folder.unlock()
+
+
+async def _serve(config: Config, reference: Floats, folder: StateFolder, where: Path) -> bool:
+    ioc, stop = Ioc(config, reference, folder), asyncio.Event()
+    hangup = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]
+    for number in (signal.SIGTERM, signal.SIGINT, *hangup):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    # A full collection over all that was imported would stall the loop for tens of milliseconds.
+    gc.freeze()
+    return await ioc.run(stop, where)
+
+
+def _reference(config: Config) -> Floats:
+    bpms, correctors, section = config.bpm_devices, config.corrector_devices, config.reference
+    if section is None:
+        return np.zeros((bpms.count, correctors.count))
+    response, notes = load_reference(
+        section.file, bpms, correctors, plane=section.plane, unit=section.unit
+    )
+    for note in notes:
+        log.warning("Reference: %s", note)
+    return response
