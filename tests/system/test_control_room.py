@@ -56,7 +56,8 @@ class Room(Client):
 def room(tmp_path_factory):
     folder = tmp_path_factory.mktemp("room")
     with Processes(folder) as processes, Room(processes, folder) as room:
-        wait_until(lambda: room.get("ORM:SAMPLES") > 0)
+        wait_until(lambda: not room.ioc.running or room.get("ORM:SAMPLES") > 0)
+        assert room.ioc.running, room.ioc.output
         yield room
 
 

@@ -1,6 +1,7 @@
 """The alarm tree of one IOC, as the Phoebus alarm server imports it."""
 
-from urllib.parse import quote_plus
+from pathlib import Path
+from urllib.parse import quote_plus, urlsplit
 from xml.etree.ElementTree import Element, SubElement
 
 from liveorm.config import Config
@@ -58,4 +59,6 @@ def _titled(parent: Element, tag: str, title: str, details: str) -> None:
 
 
 def _link(folder: str, screen: str, prefix: str) -> str:
+    if not urlsplit(folder).scheme:  # Phoebus takes macros only in a URL
+        folder = Path(folder).absolute().as_uri()
     return f"{folder.rstrip('/')}/{screen}?P={quote_plus(prefix)}"

@@ -49,12 +49,13 @@ def test_each_alarm_has_its_guidance(run):
     assert tree.find(".//display") is None
 
 
-def test_each_alarm_links_to_a_screen_that_shows_it(run):
-    tree = ElementTree.fromstring(run("alarms", "--screens", "file:///opi/"))
+@pytest.mark.parametrize(("folder", "scheme"), [("/opi", "file"), ("https://host/opi/", "https")])
+def test_each_alarm_links_to_a_screen_that_shows_it(run, folder, scheme):
+    tree = ElementTree.fromstring(run("alarms", "--screens", folder))
     texts = screens("X:")
     for entry in tree.iter("pv"):
         link = urlsplit(entry.findtext("display/details"))
-        assert parse_qs(link.query) == {"P": [PREFIX]}
+        assert (link.scheme, parse_qs(link.query)) == (scheme, {"P": [PREFIX]})
         channel = entry.get("name").replace(PREFIX, "$(P)")
         assert f"<pv_name>{channel}</pv_name>" in texts[link.path.removeprefix("/opi/")]
 

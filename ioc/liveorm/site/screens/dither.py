@@ -19,9 +19,10 @@ def dither(prefix: str) -> Display:
 
 
 def dither_badge(display: Display, box: Box) -> None:
-    """Blue whenever correctors may be moving."""
-    moving = (DitherState.RUNNING, DitherState.RESTORING)
-    widgets.badge(display, box, "DITHER:STATE", dict.fromkeys(moving, theme.ACTIVE))
+    """Blue whenever correctors are moving, or may start to without anyone enabling them."""
+    idle = (DitherState.OFF, DitherState.NOT_CONFIGURED, DitherState.DRY_RUN)
+    armed = [state for state in DitherState if state not in idle and not state.tripped]
+    widgets.badge(display, box, "DITHER:STATE", dict.fromkeys(armed, theme.ACTIVE))
 
 
 def stop_button(display: Display, box: Box, text: str) -> None:

@@ -64,10 +64,12 @@ def _controls(display: Display, box: Box) -> None:
     card.show("MEMORY", "Memory (0: never forget)", 190)
     card.show("CORRECTION:METHOD", "Suggested correction", 190)
     card.show("CORRECTION:REG", "Its regularisation", 190)
-    snapshot, adopt, reset = card.row(28).columns(3)
+    snapshot, adopt, revert, reset = card.row(28).columns(4)
     widgets.button(display, snapshot, "Snapshot", "SNAPSHOT")
     question = "Take the estimate as the reference that it is compared with?"
     widgets.button(display, adopt, "Adopt…", "BREF:ADOPT", confirm=question)
+    question = "Compare with the reference of the configuration again?"
+    widgets.button(display, revert, "Revert…", "BREF:REVERT", confirm=question)
     question = "Forget what was learned, and start again from the reference?"
     widgets.button(display, reset, "Reset…", "RESET", confirm=question)
     widgets.reading(display, card.rest(), "SNAPSHOT:LAST", font=theme.SMALL)
