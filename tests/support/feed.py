@@ -60,6 +60,7 @@ class Feed:
         self.silent = set()
         self.silent_since = math.inf
         self.overloaded_at = -math.inf
+        self.saturated = False
         self.frames = []
         self.announced = []
         self.inputs = Inputs(self.config, self.offsets, self)

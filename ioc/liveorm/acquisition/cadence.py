@@ -9,16 +9,12 @@ _LONGEST = 2.0  # seconds; a longer gap is a feedback that was off
 
 
 class Gap(NamedTuple):
-    """The times of two updates between which others may have been lost."""
+    """A stretch of time in which the setpoints are in doubt."""
 
     start: float
     end: float
-    from_start: bool
-    """Whether even the update at `start` is in doubt.
-
-    EPICS base queues a waveform's timestamp but not its data. When it falls behind, it sends the
-    newest data under the oldest timestamp.
-    """
+    last_update: float = -math.inf
+    """The doubt is void for the first reading after this: the feedback had nothing to answer."""
 
 
 class Cadence:
@@ -26,26 +22,34 @@ class Cadence:
 
     A server under load leaves out updates, and one that is left out looks just like a setpoint
     that did not change. So a gap is in doubt if the feedback had written in every period before
-    it, or if the last update before it was itself held up.
+    it, or if the server's updates were being held up.
     """
 
     def __init__(self, feedback_period: float, gaps: deque[Gap]) -> None:
         self.columns = 0
-        self.waveform = False
+        self.overwritable = False
+        """Whether an update that was held up may hold the data of a later one."""
         self._period = feedback_period
+        self._longest = _LONGEST + 2 * feedback_period
         self._gaps = gaps
-        self._steady_since = self._last = -math.inf
-        self._delay = 0.0
+        self._steady_since = self._last = self._held_up_at = -math.inf
 
-    def note(self, time: float, delay: float) -> None:
-        """Take the time of an update, and by how much it was slower to arrive than others."""
+    def note(self, time: float, before: float, delay: float) -> None:
+        """Take the time of an update and of its PV's last, and by how much it was held up."""
         silence, period = time - self._last, self._period
+        if 1.5 * period < time - before < self._longest and self._held_up_at > before - period / 2:
+            gap = Gap(before if self.overwritable else before + period, time)
+            if self._gaps and self._gaps[-1].end > gap.start:
+                other = self._gaps.pop()
+                gap = Gap(min(gap.start, other.start), max(gap.end, other.end))
+            self._gaps.append(gap)
         if not -period < silence < 1.5 * period:
             # With a corrector or two to a server, all may well be unchanged for a period.
             steady = self._last - self._steady_since >= _STEADY * period and self.columns >= 4
-            held_up = self._delay > period / 2
-            if (steady or held_up) and 0 < silence < _LONGEST + 2 * period:
-                self._gaps.append(Gap(self._last, time, self.waveform and held_up))
+            if steady and 0 < silence < self._longest:
+                self._gaps.append(Gap(self._last + period, time, self._last))
             if not (steady and 0 < silence < 5 * period):
                 self._steady_since = time
-        self._last, self._delay = time, delay
+        self._last = time
+        if delay > (period / 2 if self.overwritable else period):
+            self._held_up_at = time

@@ -10,7 +10,13 @@ from liveorm.acquisition.cadence import Cadence, Gap
 from liveorm.acquisition.clocks import Clock, Clocks
 from liveorm.acquisition.conditions import Masks
 from liveorm.acquisition.history import OFFSET, READBACK, SETPOINT, TRIM, History
-from liveorm.acquisition.sources import INVALID, NOT_A_NUMBER, UNPROCESSED, Source
+from liveorm.acquisition.sources import (
+    INVALID,
+    NOT_A_NUMBER,
+    UNPROCESSED,
+    Source,
+    may_be_overwritten,
+)
 from liveorm.arrays import Floats
 from liveorm.config import Config
 from liveorm.config.sources import Group
@@ -138,6 +144,7 @@ class CorrectorSource(Source):
         self._cadence: Cadence | None = None
         self._stamp = -math.inf
         self._unusable = b""
+        self._overwritable = layout is not None and may_be_overwritten(layout)
 
     def update(self, reading: Reading | None) -> None:
         """Take an update of its PV."""
@@ -152,10 +159,10 @@ class CorrectorSource(Source):
             owner.upset(self, Drop.SKEW, f"the clock of {self.pv} went back")
         elif time <= self._history.applied_until and self.kind != READBACK:
             owner.upset(self, Drop.SKEW, f"an update of {self.pv} came too late")
-        self._stamp = stamp
         delay = self._clock.note(arrival - stamp)
         if self._cadence is not None:
-            self._cadence.note(time, delay if owner.stamped else 0.0)
+            self._cadence.note(time, self._stamp, delay if owner.stamped else 0.0)
+        self._stamp = stamp
         return time
 
     def _restart(self, reading: Reading | None) -> Floats | None:
@@ -166,7 +173,7 @@ class CorrectorSource(Source):
             if self.kind == SETPOINT:
                 self._cadence = owner.cadence(self._clock)
                 self._cadence.columns = max(self.count, len(self._clock.sources))
-                self._cadence.waveform |= self.count > 1
+                self._cadence.overwritable |= self._overwritable
         values = self.values(reading)
         if values is not None and not np.isfinite(values).any():
             values, self.problem = None, NOT_A_NUMBER

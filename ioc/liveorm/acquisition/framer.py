@@ -7,6 +7,7 @@ import numpy as np
 from liveorm.acquisition.clocks import RESOLUTION, Clocks, Comparison
 from liveorm.acquisition.correctors import Correctors
 from liveorm.acquisition.grouping import Grouping, OrbitReading
+from liveorm.acquisition.sources import may_be_overwritten
 from liveorm.acquisition.tally import Tally
 from liveorm.arrays import Floats
 from liveorm.config import Config
@@ -40,7 +41,7 @@ class Framer:
         self._grouping, self._correctors, self._clocks = grouping, correctors, clocks
         self._history, self._tally = correctors.history, tally
         self._has_dynamics = config.settings.dynamics not in (None, Dynamics())
-        self._has_waveform = any(group.waveform for group in config.bpms)
+        self._overwritable = self._stamped and any(map(may_be_overwritten, config.bpms))
         self._has_dither = config.dither is not None
         self._before: OrbitReading | None = None
         self._used: tuple[Floats, Floats] | None = None
@@ -116,7 +117,7 @@ class Framer:
             return Drop.UNSETTLED, f"{name} moved within `settle` of a reading"
         if self._stamped and self._hangs_on_skew(reading):
             return Drop.SKEW, clocks.message
-        if self._has_waveform and self._stamped and self._is_overwritten(reading):
+        if self._overwritable and self._is_overwritten(reading):
             return Drop.LOST, "the BPM waveform was overwritten before it was sent"
         if before is not None and not timing.on_change and self._in_gap(before, reading):
             return Drop.LOST, "the setpoints skipped an update"
@@ -162,10 +163,7 @@ class Framer:
         return ahead > 0 and history.next_move() < reading.first + ahead
 
     def _is_overwritten(self, reading: OrbitReading) -> bool:
-        """Whether it may hold the data of a later reading, which is then lost or a repeat.
-
-        EPICS base queues a waveform's timestamp but not its data.
-        """
+        """Whether it may hold the data of a later reading, which is then lost or a repeat."""
         sent, period = reading.last_arrival - self.comparison.bpm_lag, self._timing.period
         if sent - reading.first < period / 2 or self._history.next_move() > sent:
             return False
@@ -178,11 +176,9 @@ class Framer:
         gaps, timing = self._correctors.gaps, self._timing
         while gaps and not reading.first < gaps[0].end < reading.first + 60 + 3 * timing.period:
             gaps.popleft()
-        feedback_period = timing.feedback_period or timing.period
         return any(
-            start < reading.first < end
-            and (from_start or (start < before.first and start + feedback_period < reading.first))
-            for start, end, from_start in gaps
+            start < reading.last and reading.first < end and last_update < before.first
+            for start, end, last_update in gaps
         )
 
     def _compare_with_last(self, reading: OrbitReading) -> _Verdict | None:

@@ -110,6 +110,7 @@ class Inputs:
             self._framer.comparison = self._clocks.compare(now)
             if not self._timing.on_change:
                 self._bpms.survey(self._recently(now))
+        tally.saturated = self._link.saturated
         if self._link.overloaded_at > self._overloaded_at:
             self._overloaded_at = self._link.overloaded_at
             tally.interrupt(Drop.OVERLOAD, "updates come faster than they can be handled")

@@ -9,6 +9,8 @@ class Link(Protocol):
 
     overloaded_at: float
     """When events were last left out because they came too fast."""
+    saturated: bool
+    """Whether this process is so busy that servers may be leaving events out for its sake."""
 
     def server(self, pv: str) -> str:
         """A name for the server of a connected PV."""
@@ -21,6 +23,7 @@ class PerfectLink:
     """One server, which never freezes, and nothing is left out."""
 
     overloaded_at = -math.inf
+    saturated = False
 
     def server(self, pv: str) -> str:
         """The one server."""

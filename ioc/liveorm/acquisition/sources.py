@@ -1,5 +1,7 @@
 """Input PVs, and the devices that each of them stands for."""
 
+import re
+
 import numpy as np
 
 from liveorm.arrays import Floats
@@ -60,6 +62,14 @@ class Source:
             self.problem = NOT_A_NUMBER
             return None
         return float(values[0])
+
+
+def may_be_overwritten(group: Group) -> bool:
+    """Whether a server that falls behind may send this group's data under an older timestamp.
+
+    EPICS base queues a waveform's timestamp but not its data, unless the `ts` filter copies it.
+    """
+    return group.waveform is not None and not re.search(r"\.\w*\{.*\bts\b", group.waveform)
 
 
 def name_some(faults: list[str]) -> str:

@@ -19,6 +19,8 @@ class Tally:
         """Arrival of the last reading that was used, dropped, and dropped for skew."""
         self.last_drop = ""
         """The reason and the cause of the last drop."""
+        self.saturated = False
+        """While this is set, frames that are lost count as overload: the fault is this IOC's."""
         self._recovery = recovery
         self._interruption: tuple[Drop, str] | None = None
         self._interrupted = False
@@ -42,11 +44,11 @@ class Tally:
 
     def count(self, reason: Drop, number: int) -> None:
         """Count frames as dropped."""
-        self.drops[reason] += number
+        self.drops[Drop.OVERLOAD if self.saturated and reason is Drop.LOST else reason] += number
 
     def drop(self, reason: Drop, cause: str, at: float, breaks: bool) -> None:
         """Count a reading as dropped. With `breaks`, no pair may span it whatever the reason."""
-        self.drops[reason] += 1
+        self.count(reason, 1)
         self.dropped_at, self.last_drop = at, f"{reason}: {cause}"
         if breaks or reason in _BREAKING:
             self.follows = False

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from liveorm.arrays import Bools, Floats, rms
+from liveorm.arrays import Bools, Floats, Ints, rms
 from liveorm.commissioning.findings import Finding, Level, listed
 from liveorm.config import Config
 from liveorm.estimation.pairs import Frames
@@ -63,17 +63,18 @@ def _steps(frames: list[Frames]) -> _Steps | None:
         return None
     orbit = np.concatenate([block.orbit for block in frames])
     correctors = np.concatenate([block.correctors for block in frames])
-    follows = np.concatenate([np.broadcast_to(block.follows, len(block)) for block in frames])[1:]  # type: ignore[arg-type]
+    follows = np.concatenate([block.follows for block in frames if block.follows is not None])[1:]
     if follows.sum() < _FEWEST_PAIRS:
         return None
     seen = np.isfinite(orbit)
     mean = np.where(seen, orbit, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     change = np.nan_to_num(np.diff(orbit, axis=0)[follows])
     before = np.nan_to_num(orbit - mean)[:-1][follows]
-    return _Steps(before, change, np.diff(correctors, axis=0)[follows], change.any(axis=0))
+    alive = np.count_nonzero(change, axis=0) > 0
+    return _Steps(before, change, np.diff(correctors, axis=0)[follows], alive)
 
 
-def _fit(label: str, steps: _Steps, rows: np.ndarray, reference: Floats) -> Finding:
+def _fit(label: str, steps: _Steps, rows: Ints, reference: Floats) -> Finding:
     """Compare what the reference expects of the corrector changes with the orbit.
 
     Under a feedback, regressing orbit changes on them is biased by readout noise. But a feedback
@@ -86,7 +87,10 @@ def _fit(label: str, steps: _Steps, rows: np.ndarray, reference: Floats) -> Find
     weights = 1 / steps.orbit_change[:, rows].std(axis=0).clip(1e-300)
     weights = np.minimum(weights, np.median(weights))  # so that no noisy BPM drowns the rest
     expected = expected[moved] * weights
-    change, orbit = (each[moved][:, rows] * weights for each in (steps.orbit_change, steps.orbit))
+    change = steps.orbit_change[moved][:, rows] * weights
+    # The feedback may be answering a reading or two ago.
+    read = (np.roll(steps.orbit, lag, axis=0)[moved][:, rows] * weights for lag in range(3))
+    orbit = max(read, key=lambda each: abs(_correlation(expected, each)))
     significant = 5 / np.sqrt(expected.size)
 
     if abs(_correlation(expected, change)) > max(0.95, min(significant, 0.99)):

@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from dataclasses import dataclass, field
 from functools import partial
-from time import monotonic
+from time import monotonic, process_time
 
 import aioca
 
@@ -61,6 +61,8 @@ class Subscriptions:
     def __init__(self, patience: float = 2.0, backlog: int = 16_000_000) -> None:
         self.overloaded_at = -math.inf
         """The monotonic time at which events were last left out."""
+        self.saturated = False
+        """Whether this process has lately been taking a whole core, all that Python can use."""
         self._patience = patience
         self._backlog = backlog
         self._channels: dict[str, _Channel] = {}
@@ -191,8 +193,11 @@ class Subscriptions:
         channel.failed = True
 
     async def _watch(self) -> None:
+        usage = deque([(monotonic(), process_time())], maxlen=round(1 / _TICK))
         while True:
             await asyncio.sleep(_TICK)
+            usage.append((monotonic(), process_time()))
+            self.saturated = usage[-1][1] - usage[0][1] > 0.85 * (usage[-1][0] - usage[0][0])
             quiet = monotonic() - max(_QUIET, len(self._servers) / _MOST_ASKED)
             for server in list(self._servers.values()):
                 if server.heard > quiet or (self._batch and self._batch[0][2] < quiet):

@@ -6,9 +6,11 @@ This is the one place that touches aioca's private API, which is why its version
 """
 
 import ctypes
+import itertools
 import logging
 import math
 import struct
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +28,10 @@ _EPICS_EPOCH = 631_152_000
 _INVALID = 3
 _UNREADABLE = _SCALAR.pack(_INVALID, 0, 0, math.nan)
 _ECA_DBLCHNL = 200
+_BUSY = 4099  # events; a prime, so that every thread has its turn
+
+_events = itertools.count(1)
+_thread = threading.local()
 
 Sink = Callable[[bytes | None], None]
 """Takes an event for `decode` on one of libca's threads, or None for a disconnection."""
@@ -50,6 +56,11 @@ class Monitor(aioca.Subscription):  # type: ignore[misc]
     @staticmethod
     @cadef.event_handler  # type: ignore[untyped-decorator]
     def _Subscription__on_event(args: Any) -> None:
+        if not next(_events) % _BUSY and not hasattr(_thread, "kept"):
+            # Python sets up and tears down a thread state for each call from a foreign thread,
+            # which costs more than the event. Holding on to it leaks it when the circuit closes,
+            # so only threads that have proved busy get to keep theirs.
+            _thread.kept = ctypes.pythonapi.PyGILState_Ensure()
         if args.status == cadef.ECA_NORMAL:
             args.usr.callback(ctypes.string_at(args.raw_dbr, _HEAD.size + 8 * args.count))
         else:  # no read access, or text that is no number: aioca would close for good

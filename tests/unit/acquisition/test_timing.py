@@ -180,6 +180,16 @@ def test_a_waveform_sent_late_with_the_next_data_is_dropped(make_feed, pv, repea
     assert feed.drops["lost"] >= 1
 
 
+@pytest.mark.parametrize("left_out", [["C1"], [*names("B"), *names("C")]], ids=["one", "all"])
+def test_updates_that_a_backlogged_server_leaves_out_cost_their_frames(feed, left_out):
+    feed.step(write=lambda: feed.move(late=0.15))
+    feed.silent.update(left_out)
+    feed.step(write=lambda: (feed.setpoints.__iadd__(1), feed.post_correctors()))
+    feed.silent.clear()
+    assert feed.run(10) >= 7
+    assert feed.drops["lost"] >= 1
+
+
 def test_a_reading_that_comes_twice_is_used_once(feed):
     def twice():
         orbit = feed.orbit()
@@ -259,6 +269,13 @@ def test_overload_drops_whole_frames_and_makes_a_gap(feed):
     assert feed.drops["overload"] >= 3
     assert "lost" not in feed.drops
     assert feed.gaps == 1
+
+
+def test_frames_lost_while_this_process_is_saturated_count_as_overload(feed):
+    feed.saturated = True
+    feed.step(3, read=lambda: None)
+    feed.step(10)
+    assert (feed.drops["overload"], feed.drops.get("lost")) == (3, None)
 
 
 def test_the_service_can_break_the_stream_and_count_its_own_drops(feed):
