@@ -12,7 +12,7 @@ from liveorm.estimation.pairs import Pairs
 
 @dataclass(frozen=True)
 class Block:
-    """T pairs, as in `Pairs`, with nothing left out but dither that is all zero."""
+    """T pairs, as in `Pairs`, with `follows` filled in and the offsets beside their changes."""
 
     corrector_change: Floats
     orbit_change: Floats
@@ -22,6 +22,12 @@ class Block:
 
     def __len__(self) -> int:
         return len(self.follows)
+
+    @property
+    def dithered(self) -> bool:
+        """Whether any offset changes."""
+        change = self.dither_change
+        return change is not None and bool(change[-1:].any() or change.any())
 
     def __getitem__(self, rows: slice) -> "Block":
         return Block(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
@@ -43,27 +49,38 @@ class Backlog:
         self._count = 0
         self.offsets = np.zeros(m)
         """(m,) the dither at the end of the latest pair."""
+        self.dithering = False
+        """Whether the latest block had dither, or the one being filled began with it."""
 
     @property
     def waiting(self) -> Block:
         """A view of the pairs that wait, which holds until more arrive."""
         return self._store[: self._count]
 
-    def blocks(self, pairs: Pairs, length: Callable[[], int]) -> Iterator[Block]:
-        """The blocks that these pairs complete. Each is a view that holds until the next."""
+    def blocks(self, pairs: Pairs, length: Callable[[bool], int]) -> Iterator[Block]:
+        """The blocks that these pairs complete. Each is a view that holds until the next.
+
+        `length` is asked how long a block should be, and told whether dither is under way.
+        A block without dither ends where dither begins.
+        """
         block = self._checked(pairs)
         start = 0
         while start < len(block):
-            wanted = length()
+            if not self._count and block[start : start + 1].dithered:
+                self.dithering = True
+            wanted = length(self.dithering)
             part = block[start : start + wanted - self._count]
+            if not self.dithering and part.dither_change is not None and part.dithered:
+                part = part[: int(part.dither_change.any(axis=1).argmax())]
+                wanted = self._count + len(part)
             start += len(part)
-            if len(part) == wanted:
-                yield part
-                continue
-            self.append(part)
-            if self._count == wanted:
-                self._count = 0
-                yield self._store[:wanted]
+            if len(part) < wanted:
+                self.append(part)
+                if self._count < wanted:
+                    return
+                part, self._count = self.waiting, 0
+            self.dithering = part.dithered
+            yield part
 
     def append(self, block: Block) -> None:
         """Let these pairs wait too."""

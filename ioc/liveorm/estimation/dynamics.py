@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from liveorm.arrays import Bools, Floats
+from liveorm.arrays import Bools, Floats, Ints
 from liveorm.estimation.estimate import Dynamics
 from liveorm.estimation.filters import latest, recursive
 
@@ -18,11 +18,24 @@ def _poles(dynamics: Dynamics) -> list[float]:
     return [time / (time + 1) for time in (dynamics.supply_time, dynamics.damping_time)]
 
 
-def impulse_response(dynamics: Dynamics, length: int) -> Floats:
-    """(length,) the shares of a corrector step that the orbit shows in successive pairs."""
-    lags = np.arange(length)
-    first, second = ((1 - pole) * pole**lags for pole in _poles(dynamics))
-    return np.concatenate((np.zeros(dynamics.delay), np.convolve(first, second)))[:length]
+def impulse_responses(dynamics: Floats, length: int) -> Floats:
+    """(k, length) the shares of a corrector step that the orbit shows in successive pairs.
+
+    `dynamics` is (k, 3): delay, supply time and damping time.
+    """
+    delay, supply, damping = dynamics.T
+    field, orbit = np.zeros((2, len(dynamics)))
+    shares = np.empty((len(dynamics), length))
+    for lag in range(length):
+        field = (supply * field + (delay == lag)) / (supply + 1)
+        orbit = shares[:, lag] = (damping * orbit + field) / (damping + 1)
+    return shares
+
+
+def since(events: Bools, before: Ints | int) -> Ints:
+    """Steps along axis 0 since the latest event, which is 0 at one. `before` is that at −1."""
+    steps = np.arange(len(events)).reshape(-1, *[1] * (events.ndim - 1))
+    return np.asarray(steps - np.maximum.accumulate(np.where(events, steps, -1 - before), axis=0))
 
 
 @dataclass(frozen=True)
@@ -58,8 +71,7 @@ class Lag:
                 felt = recursive((1 - pole) * felt, pole, stages[stage])
                 stages[stage] = felt[-1]
                 settling += ceil(log(_SETTLED) / log(pole))
-        steps = np.arange(count)
-        since_gap = steps - np.maximum.accumulate(np.where(follows, -self.unbroken, steps))
+        since_gap = since(~follows, self.unbroken - 1)
         known = since_gap >= settling
         felt[~known] = 0
         in_transit = latest(self.in_transit, changes)

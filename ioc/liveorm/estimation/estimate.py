@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol
 
 from numpy.typing import NDArray
 
-from liveorm.arrays import Floats, Ints, rms
+from liveorm.arrays import Bools, Floats, Ints, rms
 from liveorm.estimation.pairs import Pairs
 
 Method = Literal["auto", "paper"]
@@ -73,7 +73,8 @@ class Estimate:
     reference: Floats
     """(n, m) what it is compared with."""
     prior_sigma: Floats
-    """(n, m) the error bars that it would have without data."""
+    """(n, m) the error bars that it would have without data. They are wider than was stated
+    where the data contradict the reference."""
     samples: int
     trust: Trust
     message: str
@@ -82,7 +83,7 @@ class Estimate:
     """(n,) rms noise of one orbit change after whitening, for each BPM. NaN until known."""
     bpm_status: Ints
     """(n,) values of `BpmStatus`."""
-    dynamics: Dynamics = Dynamics()  # noqa: RUF009 (frozen)
+    dynamics: Dynamics = Dynamics()
     """As configured, or as identified from dither."""
     dithered_samples: int = 0
     dither_orbit: Floats | None = None
@@ -91,6 +92,10 @@ class Estimate:
     """Readings that were set aside as spikes or transients."""
     changes: int = 0
     """How many times the matrix itself was seen to change."""
+    proven: Bools | None = None
+    """(m,) the columns that dither has identified. Good speaks for these alone."""
+    whitening: Floats | None = None
+    """The taps [1, a₁, a₂, ...] of the filter along time that `noise` is measured after."""
 
     @property
     def difference(self) -> Floats:

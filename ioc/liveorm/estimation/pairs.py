@@ -68,7 +68,7 @@ class Pairer:
             offsets = np.zeros_like(corrector_change)
         dither_change = None if offsets is None else _changes(dither, offsets)
 
-        usable = np.isfinite(corrector_change).all(axis=1)
+        usable = np.asarray(np.isfinite(corrector_change).all(axis=1))
         if dither_change is not None:
             usable &= np.isfinite(dither_change).all(axis=1)
         if frames.follows is not None:

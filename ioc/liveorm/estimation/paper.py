@@ -70,7 +70,7 @@ class PaperEstimator(StreamingEstimator[Sums]):
         """(m, m) the paper's P, with every pair so far."""
         waiting = self._backlog.waiting
         gram = (self._absorb(self._learned, waiting) if len(waiting) else self._learned).gram
-        return np.linalg.inv(gram + np.eye(len(gram)) / self._p0)
+        return np.asarray(np.linalg.inv(gram + np.eye(len(gram)) / self._p0), float)
 
     def _absorb(self, learned: Sums, block: Block) -> Sums:
         lag, felt, known = learned.lag.apply(block.corrector_change, block.follows)
@@ -112,7 +112,7 @@ class PaperEstimator(StreamingEstimator[Sums]):
             new += old if retention == 1 else retention * old
         return replace(
             learned,
-            **sums,  # type: ignore[arg-type]
+            **sums,
             missing=~np.isfinite(block.orbit_change[-1]),
             lag=lag,
             samples=learned.samples + len(block),

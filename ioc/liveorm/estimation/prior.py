@@ -51,14 +51,12 @@ class Prior:
         """(n, m)"""
         return np.outer(self.rows, self.widths)
 
-    def informed(
-        self, settings: Settings, correctors: Floats, orbit: Floats, valid: Bools
-    ) -> "Prior":
+    def informed(self, settings: Settings, correctors: Floats, orbit: Floats) -> "Prior":
         """Take the scales that the reference leaves open from a block of changes."""
         if self.sized and self.columns.all():
             return self
         bpm_group, corrector_group = groups(self.centre, settings)
-        power = np.where(valid, orbit, 0) ** 2
+        power = np.where(np.abs(orbit) < 1e100, orbit, 0) ** 2
         motion = np.sqrt(_means(power.mean(axis=0)[:, None], bpm_group)[:, 0])
         if not motion.any():
             return self
@@ -67,6 +65,8 @@ class Prior:
             motion = np.where(motion > 0, motion, motion.max())
             prior = self.stated(self.centre, settings, motion)
         moved = np.sqrt(np.bincount(corrector_group, (correctors**2).mean(axis=0)))[corrector_group]
+        if not moved[prior.columns == 0].any():
+            return prior
         size = _UNKNOWN * np.sqrt(np.mean(power / prior.rows**2))
         guess = size / np.where(moved > 0, moved, np.inf)
         return replace(prior, columns=np.where(prior.columns > 0, prior.columns, guess))

@@ -67,6 +67,7 @@ class StreamingEstimator(ABC, Generic[Learned]):
             "method": np.array(self.method),
             "shape": np.array(self._reference.shape),
             "offsets": self._backlog.offsets.copy(),
+            "dithering": np.array(self._backlog.dithering),
             **pack(self._backlog.waiting, "waiting"),
             **pack(self._learned, "learned"),
         }
@@ -89,6 +90,7 @@ class StreamingEstimator(ABC, Generic[Learned]):
             backlog = self._empty_backlog()
             backlog.append(unpack(Block, state, "waiting"))
             backlog.offsets = np.array(state["offsets"])
+            backlog.dithering = bool(state["dithering"])
         except KeyError as error:
             raise InputError(f"the estimator's state lacks {error}") from None
         self._learned, self._backlog = learned, backlog
@@ -101,7 +103,7 @@ class StreamingEstimator(ABC, Generic[Learned]):
         """The weight that data keep while so many samples pass."""
         return 1.0 if self.memory is None else exp(-samples / self.memory)
 
-    def _block_length(self) -> int:
+    def _block_length(self, dithering: bool) -> int:
         return self._longest_block
 
     @abstractmethod

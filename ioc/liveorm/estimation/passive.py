@@ -1,0 +1,188 @@
+"""Learning from the feedback alone, which is right only where its noise model is."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from liveorm.arrays import Bools, Floats, Ints, rms
+from liveorm.estimation.changes import ALARM, Watch, independent
+from liveorm.estimation.dynamics import since
+from liveorm.estimation.noise_model import NoiseModel
+from liveorm.estimation.posterior import Anchor, Posterior, Solution, solve
+from liveorm.estimation.prior import Prior
+from liveorm.estimation.screening import Screened
+from liveorm.estimation.whiteness import FAILED, Whiteness
+
+_RINGING = 8
+"""Pairs after a gap or a lost reading in which the noise filter has not yet caught up."""
+_ENOUGH = 200
+"""Pairs to check an estimate on before it is shown."""
+
+
+@dataclass(frozen=True)
+class Passive:
+    """All that was learned without dither."""
+
+    centre: Floats
+    """(n, m) of the prior: the reference, or the latest estimate that was sound."""
+    anchor: Anchor
+    model: NoiseModel
+    slack: Floats
+    """(n, m) the error that the uncertainty of the noise model adds."""
+    whiteness: Whiteness
+    watch: Watch
+    intact: Ints
+    """(n,) pairs since each BPM's stream was broken."""
+    samples: int = 0
+    anchored_at: int = 0
+    tolerance: float = 1.0
+    """The autocorrelation that the anchor's own error may cause."""
+    harmless: bool = False
+    """Whether the correctors move so much more than the noise that no bias can matter."""
+    passed: Solution | None = None
+    """The latest anchor that stood the check."""
+    passed_on: float = 0.0
+    """On so many pairs."""
+    before: Solution | None = None
+    """What the matrix was before something changed, to tell whether that was the matrix."""
+
+    @classmethod
+    def start(cls, prior: Prior, before: Solution | None = None) -> Self:
+        n, m = prior.centre.shape
+        anchor = Anchor.at(Solution.of_prior(prior), prior)
+        checks = Whiteness.start(n), Watch.start(n, m)
+        intact = np.zeros(n, np.int64)
+        model, slack = NoiseModel.start(n, m), np.zeros((n, m))
+        return cls(prior.centre, anchor, model, slack, *checks, intact, before=before)
+
+    @property
+    def failed(self) -> bool:
+        """Whether the noise model is wrong, and the estimate with it."""
+        return self.whiteness.significance > FAILED and not self.harmless
+
+    @property
+    def sound(self) -> bool:
+        """Whether the check has had its chance, and found nothing."""
+        checked = self.passed is not None or self.whiteness.samples >= _ENOUGH or self.harmless
+        return checked and not self.failed and self.watch.surprise <= ALARM
+
+    @property
+    def upset(self) -> bool:
+        """Whether the ring is no longer as it was when an estimate stood the check."""
+        if self.passed is None:
+            return False
+        power = min(self.passed_on / max(self.whiteness.samples, 1), 1)
+        sudden = self.failed and self.whiteness.significance * np.sqrt(power) > 2 * FAILED
+        return bool(sudden) or self.watch.surprise > ALARM
+
+    def absorb(
+        self, correctors: Floats, follows: Bools, screened: Screened, retention: float
+    ) -> "Passive":
+        """Add a block, with its corrector changes as the beam feels them."""
+        broken = ~follows[:, None] | screened.wild
+        if screened.absent is not None:
+            broken |= screened.absent
+        if broken.any() or self.intact.min() < _RINGING:
+            intact = since(broken, self.intact)
+            usable, last = intact >= _RINGING, intact[-1].copy()
+        else:
+            usable, last = ~broken, self.intact + len(correctors)
+        correctors = correctors * ~screened.dropped[:, None]
+        residual = screened.residual * ~screened.wild
+        model, residual, correctors = self.model.observe(residual, correctors, usable, retention)
+        learned = replace(self, model=model, intact=last, samples=self.samples + len(correctors))
+        if retention != 1 and self.passed is not None:
+            centre = self.centre + (1 - retention) * (self.passed.response - self.centre)
+            learned = replace(learned, centre=centre)
+        if not self.anchored_at:
+            return learned
+
+        noise = np.sqrt(np.nan_to_num(self.anchor.solution.noise, nan=np.inf))
+        checked = int(usable.any(axis=1).sum())
+        whiteness = self.whiteness.observe(residual / noise, self.tolerance, checked)
+        learned = replace(learned, whiteness=whiteness)
+        if self.passed is None or not self.anchor.known.any():
+            return learned
+        if screened.wild.any():
+            residual = np.where(screened.wild, screened.residual, residual)
+        gram = correctors.T @ correctors
+        weight = correctors**2 @ self.anchor.sizes**2
+        watch = self.watch.observe(
+            residual.T @ correctors,
+            weight @ residual**2 / max(weight.sum(), 1e-300),
+            power=np.diag(gram) * self.anchor.known,
+            moves=np.count_nonzero(correctors, axis=0),
+            error=(self.anchor.rows, self.anchor.errors * np.diag(gram)),
+            freedom=independent(gram) / len(gram),
+        )
+        return replace(learned, watch=watch)
+
+    def solve(self, prior: Prior) -> Posterior:
+        last = self.anchor.solution
+        prior = replace(prior, centre=self.centre)
+        evidence = self.model.evidence(last.response, last.noise)
+        # A bias looks like a poor reference, so no doubt is carried over from an earlier fit.
+        posterior = solve(evidence, prior, np.ones(len(last.noise)), np.ones(len(prior.columns)))
+        solution = posterior.solution
+        sigma = np.minimum(np.hypot(solution.sigma, self.slack), solution.prior_sigma(prior))
+        return replace(posterior, solution=replace(solution, sigma=sigma))
+
+    def due(self, memory: float | None) -> bool:
+        """Whether enough is new to be worth fitting the noise model again."""
+        least = max(_ENOUGH, 4 * len(self.anchor.errors))
+        interval = min(self.anchored_at / 2, memory or np.inf)
+        return self.samples - self.anchored_at >= max(interval, least)
+
+    def refitted(self, prior: Prior) -> "Passive":
+        """Fit θ and the matrix, and check those from now on."""
+        learned = self
+        if self.failed:
+            learned = replace(
+                self, passed=None, passed_on=0.0, watch=Watch.start(*self.slack.shape)
+            )
+        elif self.sound and self.anchored_at:
+            learned = replace(self, passed=self.anchor.solution, passed_on=self.whiteness.samples)
+        prior = replace(prior, centre=self.centre)
+        if not self.anchored_at:
+            learned = learned._anchored(prior)
+        for _ in range(4):
+            model, slack = learned.model.tuned(learned.anchor.solution, prior)
+            settled = abs(model.theta - learned.model.theta) < 0.02
+            learned = replace(learned, model=model, slack=slack)._anchored(prior)
+            if settled:
+                break
+        return replace(
+            learned,
+            whiteness=self.whiteness.faded(
+                0.3 + 0.7 * self.failed * min(1, 1.5 * FAILED / max(self.whiteness.significance, 1))
+            ),
+            anchored_at=self.samples,
+        )
+
+    def differs(self) -> bool:
+        """Whether the matrix is clearly other than it was `before`."""
+        if self.before is None or self.passed is None:
+            return False
+        now, then = self.passed, self.before
+        scores = (now.response - then.response) ** 2 / (now.sigma**2 + then.sigma**2)
+        worst = max(scores.mean(axis=0).max(), scores.mean(axis=1).max())
+        return bool(worst > 2 * ALARM or scores.mean() > 4 + 2 * ALARM / scores.shape[1])
+
+    def _anchored(self, prior: Prior) -> "Passive":
+        posterior = self.solve(prior)
+        solution, pairs = posterior.solution, max(self.model.pairs, 1)
+        fitted = np.sum(posterior.weights / (1 + posterior.weights), axis=1).max()
+        anchor = Anchor.at(solution, prior)
+        # Even noise wholly in step with the correctors biases by only √pairs error bars.
+        unit = prior.sigma[:, anchor.known]
+        harmless = anchor.known.any() and np.sqrt(pairs) * rms(
+            solution.sigma[:, anchor.known] / unit
+        ) < 0.3 * rms((solution.response - self.centre)[:, anchor.known] / unit)
+        return replace(
+            self,
+            anchor=anchor,
+            model=self.model.moved(solution.response - self.anchor.solution.response),
+            tolerance=0.002 + 2 * (fitted + 1) / pairs,
+            harmless=bool(harmless),
+        )

@@ -1,0 +1,189 @@
+"""Weighs what the data say against the prior, and widens a prior that the data contradict."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from liveorm.arrays import Bools, Floats
+from liveorm.estimation.prior import Prior
+
+_CONTRADICTED = 12.0
+"""Mean z² of a row or column beyond which its prior was wrong, even if all errors are as one."""
+_ALL_CONTRADICTED = 2.5
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the data say: row i of B is near the solution of `pull[i] = (B − anchor)[i] · gram`."""
+
+    anchor: Floats
+    pull: Floats
+    gram: Floats
+    """(m, m) the information in each row, times its noise variance."""
+    shares: Floats
+    """(n,) how much of that each BPM was there for."""
+    noise: Floats
+    """(n,) a first guess at the variances. NaN where there are no data."""
+    refit_noise: Callable[[Floats, Floats], Floats]
+    """A better one, given B − anchor (n, m) and the parameters that this used up (n,)."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A matrix with its error bars, and the prior that it was weighed against."""
+
+    response: Floats
+    sigma: Floats
+    noise: Floats
+    """(n,) variances."""
+    row_doubt: Floats
+    """(n,) the factors by which the stated prior was widened."""
+    column_doubt: Floats
+    """(m,)"""
+
+    @classmethod
+    def of_prior(cls, prior: Prior) -> Self:
+        n, m = prior.centre.shape
+        return cls(prior.centre, prior.sigma, np.full(n, np.nan), np.ones(n), np.ones(m))
+
+    def prior_sigma(self, prior: Prior) -> Floats:
+        """(n, m) the error bars without data."""
+        return np.outer(prior.rows * self.row_doubt, prior.widths * self.column_doubt)
+
+    def unlearned(self, prior: Prior, rows: Bools) -> Floats:
+        """(m,) each column's error bars as a share of the prior's, over the rows given."""
+        if not rows.any():
+            return np.ones(len(self.column_doubt))
+        weights = rows / (rows.sum() * (prior.rows * self.row_doubt) ** 2)
+        return np.sqrt(weights @ self.sigma**2) / (prior.widths * self.column_doubt)
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The solution that residuals are taken against, with its errors in a form that is cheap."""
+
+    solution: Solution
+    rows: Floats
+    """(n,) element (i, j) has an error of about `rows[i] · errors[j]`."""
+    errors: Floats
+    """(m,)"""
+    sizes: Floats
+    """(m,) and is itself of about `rows[i] · sizes[j]`."""
+    known: Bools
+    """(m,) the columns that rest on data more than on the prior."""
+
+    @classmethod
+    def at(cls, solution: Solution, prior: Prior) -> Self:
+        scale = prior.rows * solution.row_doubt
+        variances = solution.sigma**2
+        widths = prior.widths * solution.column_doubt
+        precision = scale**2 / (variances @ widths**-2)
+        # The typical BPM, whatever a few dead or noisy ones have.
+        typical = precision >= np.median(precision) / 4
+        weights = typical / (typical.sum() * scale**2)
+        errors = np.sqrt(weights @ variances)
+        rows = np.maximum(scale, np.sqrt(variances @ errors**-2 / len(errors)))
+        sizes = np.maximum(np.sqrt(weights @ solution.response**2), widths)
+        return cls(solution, rows, errors, sizes, errors < widths / 2)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A `Solution`, with the eigenmodes that it was found in."""
+
+    solution: Solution
+    centre: Floats
+    modes: Floats
+    """(m, m) rows are eigenmodes of the information, in the unit of B."""
+    weights: Floats
+    """(n, m) information over prior information, in each mode."""
+    shift: Floats
+    """(n, m) from the centre to the solution, in each mode."""
+    widths: Floats
+    """(n, 1) the prior's sigma in each mode."""
+
+    def cautious(self) -> tuple[Floats, float]:
+        """The matrix under the narrower prior that the data favour, and the evidence for it.
+
+        A reference is often better than was stated, and then the first noisy data would make it
+        worse. The evidence is the log odds against the reference being exact.
+        """
+        weights = self.weights
+        scores = (self.shift / self.widths) ** 2 * (1 + weights) ** 2 / np.maximum(weights, 1e-300)
+        every = max(weights.size // 20_000, 1) | 1
+        some, their_scores = weights.ravel()[::every], scores.ravel()[::every]
+        narrowings = 2.0 ** -np.arange(14)
+        gains = narrowings[:, None] * some
+        odds = every / 2 * np.sum(their_scores * gains / (1 + gains) - np.log1p(gains), axis=1)
+        best = narrowings[odds.argmax()] if odds.max() > 2 else 0.0
+        shift = self.shift * (best * (1 + weights) / (1 + best * weights))
+        return self.centre + shift @ self.modes, float(odds.max())
+
+
+def solve(evidence: Evidence, prior: Prior, row_doubt: Floats, column_doubt: Floats) -> Posterior:
+    """The posterior. The doubts grow until the prior has room for what the data say."""
+    for _ in range(6):
+        posterior = _solve(evidence, prior, row_doubt, column_doubt)
+        rows, columns = _contradictions(posterior.solution, prior)
+        if (rows == 1).all() and (columns == 1).all():
+            break
+        row_doubt, column_doubt = row_doubt * rows, column_doubt * columns
+        evidence = replace(evidence, noise=posterior.solution.noise)
+    return posterior
+
+
+def eigenmodes(gram: Floats, widths: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues and eigenvectors of `gram` in units of the prior, with rounding noise cut."""
+    moved = np.flatnonzero(np.diag(gram) > 0)
+    strengths, vectors = np.zeros(len(gram)), np.eye(len(gram))
+    block = np.ix_(moved, moved) if len(moved) < len(gram) else np.s_[:, :]
+    strengths[moved], vectors[block] = np.linalg.eigh((gram * np.outer(widths, widths))[block])
+    return np.where(strengths > 1e-14 * strengths.max(), strengths, 0), vectors
+
+
+def _solve(evidence: Evidence, prior: Prior, row_doubt: Floats, column_doubt: Floats) -> Posterior:
+    rows, columns = prior.rows * row_doubt, prior.widths * column_doubt
+    strengths, vectors = eigenmodes(evidence.gram, columns)
+    modes = vectors.T * columns
+    offset = prior.centre - evidence.anchor
+    pull = evidence.pull @ modes.T - (offset @ (vectors / columns[:, None])) * strengths
+    pull[:, strengths == 0] = 0
+
+    noise = evidence.noise
+    for _ in range(8):
+        precision = np.nan_to_num(evidence.shares * rows**2 / noise)[:, None]
+        weights = precision * strengths
+        left = 1 / (1 + weights)
+        shift = precision * pull * left
+        change = shift @ modes
+        used, noise = noise, evidence.refit_noise(offset + change, len(columns) - left.sum(axis=1))
+        if not (np.abs(np.log(noise / used)) > 0.2).any():
+            break
+    precision = np.nan_to_num(evidence.shares * rows**2 / noise)[:, None]
+    variance = (1 / (1 + precision * strengths)) @ vectors.T**2
+    sigma = np.sqrt(np.minimum(variance, 1)) * np.outer(rows, columns)
+    solution = Solution(prior.centre + change, sigma, noise, row_doubt, column_doubt)
+    return Posterior(solution, prior.centre, modes, weights, shift, rows[:, None])
+
+
+def _contradictions(solution: Solution, prior: Prior) -> tuple[Floats, Floats]:
+    """Factors by which to widen rows and columns. All ones where the prior was wide enough."""
+    prior_sigma = solution.prior_sigma(prior)
+    moved = ((solution.response - prior.centre) / prior_sigma) ** 2
+    expected = np.maximum(1 - (solution.sigma / prior_sigma) ** 2, 0) + 1e-6
+    rows = moved.sum(axis=1) / expected.sum(axis=1)
+    columns = moved.sum(axis=0) / expected.sum(axis=0)
+    # A reversed corrector shows in every row too. Blame the side where the fault is sharpest.
+    if max(rows.max(), columns.max()) > _CONTRADICTED:
+        if rows.max() > columns.max():
+            return _widening(rows, columns.max()), np.ones_like(columns)
+        return np.ones_like(rows), _widening(columns, rows.max())
+    overall = moved.sum() / expected.sum()
+    needed = _ALL_CONTRADICTED + _CONTRADICTED / len(columns)
+    return np.full_like(rows, np.sqrt(overall) if overall > needed else 1), np.ones_like(columns)
+
+
+def _widening(scores: Floats, other_side: float) -> Floats:
+    return np.where(scores > max(_CONTRADICTED, other_side / 4), np.sqrt(scores), 1.0)

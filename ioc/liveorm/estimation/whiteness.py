@@ -1,0 +1,55 @@
+"""The check of a passive estimate: do its residuals on new data look like white noise?"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from liveorm.arrays import Floats
+
+_LAGS = 5
+FAILED = 6.0
+"""Standard deviations."""
+
+
+@dataclass(frozen=True)
+class Whiteness:
+    """Lagged products of residuals, for each BPM and, in the last column, summed over them."""
+
+    products: Floats
+    """(5, n + 1) their sums."""
+    scatter: Floats
+    """(5, n + 1) the sums of their squares, which allow for noise that BPMs have in common."""
+    allowance: Floats
+    """(n + 1,) the sums that the known error of the estimate may cause."""
+    samples: float = 0.0
+
+    @classmethod
+    def start(cls, n: int) -> Self:
+        return cls(np.zeros((_LAGS, n + 1)), np.zeros((_LAGS, n + 1)), np.zeros(n + 1))
+
+    @property
+    def significance(self) -> float:
+        """Of the worst autocorrelation, in standard deviations."""
+        excess = np.abs(self.products) - self.allowance
+        return float(np.max(excess / np.sqrt(self.scatter + 1e-300), initial=0))
+
+    def observe(self, residual: Floats, tolerance: float, samples: int) -> "Whiteness":
+        """Add (T, n) residuals of unit variance, whose autocorrelation may be `tolerance`."""
+        products, scatter = self.products.copy(), self.scatter.copy()
+        for lag in range(1, min(_LAGS + 1, len(residual))):
+            each = residual[lag:] * residual[:-lag]
+            pooled = each.sum(axis=1)
+            products[lag - 1] += np.append(each.sum(axis=0), pooled.sum())
+            scatter[lag - 1] += np.append(np.einsum("ti,ti->i", each, each), pooled @ pooled)
+        power = np.einsum("ti,ti->i", residual, residual)
+        allowance = self.allowance + tolerance * np.append(power, power.sum())
+        return Whiteness(products, scatter, allowance, self.samples + samples)
+
+    def faded(self, weight: float) -> "Whiteness":
+        return Whiteness(
+            weight * self.products,
+            weight**2 * self.scatter,
+            weight * self.allowance,
+            weight * self.samples,
+        )
