@@ -49,11 +49,6 @@ class SavedState:
     time: float
     """Unix seconds."""
 
-    @property
-    def devices(self) -> tuple[Devices, Devices]:
-        """The BPMs and the correctors."""
-        return self.bpms, self.correctors
-
     def resume(self) -> Estimator:
         """An estimator that carries on from here."""
         estimator = make_estimator(self.prior, self.settings)
@@ -110,7 +105,12 @@ def from_arrays(arrays: Arrays) -> SavedState:
     )
 
 
-def difference(of_file: tuple[Devices, Devices], ring: tuple[Devices, Devices]) -> str:
+def difference(state: SavedState, bpms: Devices, correctors: Devices) -> str:
+    """The first way in which a state is for other devices or units than these, or ""."""
+    return mismatch((state.bpms, state.correctors), (bpms, correctors))
+
+
+def mismatch(of_file: tuple[Devices, Devices], ring: tuple[Devices, Devices]) -> str:
     """The first way in which a file's BPMs and correctors, or their units, differ, or ""."""
     for kind, saved, own in zip(("BPM", "corrector"), of_file, ring, strict=True):
         # Names are labels, which may be added or mended. The PVs say what was measured.
@@ -167,7 +167,7 @@ class StateFolder:
         """
         try:
             state, path, damaged = self._newest()
-            if state is not None and (cause := difference(state.devices, (bpms, correctors))):
+            if state is not None and (cause := difference(state, bpms, correctors)):
                 raise InputError(
                     f"{path}: saved for other devices or units: {cause}. It is left as it is; "
                     "give another state_dir, or move this folder away"

@@ -109,7 +109,7 @@ def _configured(
         settle=config.timing.settle if settle is None else settle,
     )
     recording = open_recording(path, selection)
-    if cause := state.difference((recording.bpms, recording.correctors), (bpms, correctors)):
+    if cause := state.mismatch((recording.bpms, recording.correctors), (bpms, correctors)):
         raise InputError(f"{path}: does not fit the configuration: {cause}")
     recording = replace(recording, bpms=bpms, correctors=correctors)
     response, unit = None, None

@@ -39,7 +39,7 @@ def read(paths: list[Path]) -> Recording:
                 continue
             file, state = opened
             with file:
-                if cause := state_file.difference(state.devices, latest.devices):
+                if cause := state_file.difference(state, latest.bpms, latest.correctors):
                     notes.append(f"{path.name} is left out: {cause}")
                     continue
                 with stored.about(path, _KIND):
