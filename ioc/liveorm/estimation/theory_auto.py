@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from liveorm.arrays import Floats
-from liveorm.estimation.dynamics import impulse_response
 from liveorm.estimation.estimate import Dynamics
 from liveorm.estimation.planes import scales
 from liveorm.estimation.theory_loop import Disturbance, noise_excitation
@@ -40,16 +39,21 @@ class Convergence:
         self._rates = np.outer(np.square(rows / learning.noise), rates)
         self._variances = np.outer(rows**2, columns**2 @ modes**2)
         self._memory = memory
+        self._typical = np.median(self._rates, axis=0)
+        # Each mode that is learned uses up a sample, as the paper's 1 + Tr(Q P) has it too.
+        self._worth = np.append(0, np.geomspace(1e-9, 1e12, 400))
+        gained = np.outer(self._worth, self._typical)
+        self._needed = self._worth + np.sum(gained / (1 + gained), axis=1)
 
     @property
     def time_scales(self) -> Floats:
         """(m,) samples that halve each mode's variance at the median BPM. Slowest first."""
         with np.errstate(divide="ignore"):
-            return np.asarray(1 / np.median(self._rates, axis=0))
+            return 1 / self._typical
 
     def error(self, samples: ArrayLike) -> Floats:
         """The rms error after each of these numbers of samples. It ends as 1/√samples."""
-        counts = effective_samples(samples, self._memory)
+        counts = np.interp(effective_samples(samples, self._memory), self._needed, self._worth)
         return np.sqrt([np.mean(self._variances / (1 + self._rates * each)) for each in counts])
 
 
@@ -60,7 +64,10 @@ class Loop:
         """`correction` (m, n) includes the loop gain."""
         gains, self._modes = np.linalg.eig(correction @ response)
         self._inverse = np.linalg.pinv(self._modes)
-        self._lag = frequency_response(impulse_response(dynamics or Dynamics(), _POINTS))
+        dynamics = dynamics or Dynamics()
+        self._lag = np.exp(-1j * FREQUENCIES * dynamics.delay)
+        for time in (dynamics.supply_time, dynamics.damping_time):
+            self._lag /= frequency_response([time + 1, -time])
         self._sensitivity = 1 / (1 + np.outer(gains, self._lag / np.expm1(1j * FREQUENCIES)))
 
     def felt(self, dither: Floats) -> Floats:
