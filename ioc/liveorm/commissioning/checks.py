@@ -71,6 +71,6 @@ def _state_folder(config: Config) -> Finding:
         return Finding("State", Level.FAIL, str(error), advice)
     except (InputError, OSError) as error:
         return Finding("State", Level.WARN, str(error), "The IOC will start afresh.")
-    if cause := difference(state.devices, (config.bpm_devices, config.corrector_devices)):
+    if cause := difference(state, config.bpm_devices, config.corrector_devices):
         return Finding("State", Level.FAIL, f"saved for other devices or units: {cause}", advice)
     return Finding("State", Level.WARN if warning else Level.OK, warning or "will be resumed")

@@ -95,6 +95,7 @@ def decode(event: bytes, arrival: float) -> Reading:
 
 def quieten_libca() -> None:
     """Send libca's notices, several lines each on standard error, to the debug log."""
+    cadef.libca.eltc(0)  # those of its error log, which has no handler to replace
     aioca.get_channel_infos()  # creates the context that the handlers belong to
     cadef.ca_add_exception_event(_on_exception, None)
     cadef.libca.ca_replace_printf_handler(_on_print)
