@@ -75,4 +75,4 @@ class Cadence:
 
     def in_time(self, time: float) -> bool:
         """Whether a put that landed at this time was ahead of the feedback's next read."""
-        return time < self._next - GUARD * self.cycle
+        return time < min(self._next, self.last + self._period) - GUARD * self.cycle

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import statistics
 from collections.abc import Callable
 from typing import Protocol
 
@@ -12,12 +11,11 @@ from liveorm.arrays import Bools, Floats
 from liveorm.config import Config
 from liveorm.config.sources import Permit
 from liveorm.dither.account import Account
-from liveorm.dither.cadence import SLOWEST
 from liveorm.dither.ledger import Ledger
 from liveorm.dither.permits import Permits
 from liveorm.dither.put import Put, Timeouts
+from liveorm.dither.sharing import Sharing
 from liveorm.dither.sizing import DitherSettings, Sizing
-from liveorm.dither.survival import Survival
 from liveorm.errors import InputError
 from liveorm.readings import Reading
 from liveorm.states import DitherState
@@ -27,7 +25,6 @@ log = logging.getLogger(__name__)
 Batch = list[tuple[Account, Put]]
 
 _START_UP = 10.0  # seconds in which inputs that have yet to connect make dither wait, not trip
-_BURST = 0.2  # cycles to wait for the rest of the feedback's writes after its first
 
 
 class Beam(Protocol):
@@ -79,11 +76,10 @@ class Controller:
         self._note = ""
         self._stepped_at = self._ticked_at = self._expired_at = -math.inf
         self._due_since: float | None = None
-        self._burst_since: float | None = None
         self._removing_since: float | None = None
         self._step: Batch = []
         self._step_planned_at = now
-        self._confirmed = False
+        self._sharing = Sharing(self.ledger, self.wiring, timing)
 
     # The operator
 
@@ -95,7 +91,7 @@ class Controller:
             log.info("Dither enabled")
             self.enabled, self._trip, self._due_since = True, None, None
             self._hold = DitherState.WAITING, "starting"
-            self.ledger.survival, self._confirmed = Survival(), False
+            self._sharing = Sharing(self.ledger, self.wiring, self._timing)
             self.wake()
 
     def disable(self) -> None:
@@ -248,18 +244,18 @@ class Controller:
         return None
 
     def _plan_step(self, now: float) -> Batch:
-        if self._due_since is None or not self._feedback_has_written(now):
+        if self._due_since is None or any(account.put for account in self.ledger.accounts):
             return []
-        if any(account.put is not None for account in self.ledger.accounts):
+        if not self._feedback_allows(now, self._due_since):
             return []
         peaks = self.survey()
         if not (peaks.any() and self.sizing.ready(peaks)):
             self._hold = DitherState.WAITING, "the pattern is being prepared"
-        if not (self.stepping and self._feedback_is_as_configured(now)):
             return []
         wanted = self.sizing.draw()
         self.steps += 1
-        self._stepped_at, self._due_since, self._burst_since = now, None, None
+        self._stepped_at = self._step_planned_at = now
+        self._due_since = None
         if self.dry_run:
             largest = max(self.ledger.correctors, key=lambda c: abs(wanted[c.column]))
             self._note = f"would offset {largest.name} by {wanted[largest.column]:+.4g}"
@@ -273,7 +269,7 @@ class Controller:
                 )
             )
         ]
-        self._step, self._step_planned_at = list(batch), now
+        self._step = list(batch)
         return batch
 
     def _plan_removal(self, now: float) -> Batch:
@@ -285,49 +281,13 @@ class Controller:
             self._removing_since = now
         return [(account, put) for account in exposed if (put := account.plan_removal(now))]
 
-    def _feedback_has_written(self, now: float) -> bool:
-        """Whether this is the moment for a step: just after the feedback, if that is at work."""
-        if self.wiring == "offset" or self._due_since is None:
-            return True
-        cycle = self.timeouts.feedback_period
-        clear = [a.clear(now) for a in self.ledger.accounts if a.cadence.driven(now)]
-        if all(clear):
-            return True
-        if not any(clear):
-            self._burst_since = None
-            if now - self._due_since > max(20 * cycle, 5.0):
-                reason = "the feedback's writes leave no safe moment; check timing.feedback_period"
-                self.trip(DitherState.TRIP_FEEDBACK, reason)
-            return False
-        self._burst_since = self._burst_since or now
-        return now - self._burst_since > _BURST * cycle
-
-    def _feedback_is_as_configured(self, now: float) -> bool:
+    def _feedback_allows(self, now: float, due_since: float) -> bool:
         if self.wiring == "offset":
             return True
-        accounts, period = self.ledger.accounts, self.timeouts.feedback_period
-        cycles = [
-            cadence.measured
-            for cadence in (account.cadence for account in accounts)
-            if cadence.measured and now - cadence.last < 2 * cadence.measured
-        ]
-        if cycles and statistics.median(cycles) < period / 2:
-            self._trip_on_pace(statistics.median(cycles))
-        elif cycles and min(cycles) > SLOWEST * period:
-            self._trip_on_pace(min(cycles))
-        found = self.ledger.survival.verdict()
-        if found is not None and found != self.wiring:
-            if self._confirmed:
-                self.ledger.doubt_all("the feedback changed its kind while dither was on")
-            self.ledger.rewire(found)
-            reason = f'the feedback behaves as "{found}", but dither.wiring is "{self.wiring}"'
-            self.trip(DitherState.TRIP_FEEDBACK, reason)
-        self._confirmed |= found == self.wiring
-        return self.enabled
-
-    def _trip_on_pace(self, cycle: float) -> None:
-        self.trip(
-            DitherState.TRIP_FEEDBACK,
-            f"the feedback writes every {cycle:.3g} s, not every "
-            f"{self.timeouts.feedback_period:g} s; set timing.feedback_period",
-        )
+        sharing = self._sharing
+        moment = sharing.is_the_moment(now, due_since, self._step_planned_at)
+        if moment or now - due_since > 2 * self.timeouts.feedback_period:
+            fault = sharing.wrong_pace(now, due_since) or (moment and sharing.wrong_kind())
+            if fault:
+                self.trip(DitherState.TRIP_FEEDBACK, fault)
+        return moment and self.enabled
