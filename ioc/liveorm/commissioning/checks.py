@@ -28,7 +28,7 @@ async def run_checks(config: Config, seconds: float, timeout: float) -> list[Fin
     if heard.descriptions:
         findings += check_signals(config, heard.frames, reference)
         findings += check_dither(config, heard)
-    return [*findings, *_correction(config), _state_folder(config)]
+    return [*findings, *_correction(config), check_state(config)]
 
 
 def _reference(config: Config) -> tuple[Floats | None, Finding]:
@@ -57,7 +57,8 @@ def _correction(config: Config) -> Iterator[Finding]:
         yield Finding("Feedback matrix", Level.OK, f"{config.feedback.file.name} fits")
 
 
-def _state_folder(config: Config) -> Finding:
+def check_state(config: Config) -> Finding:
+    """Whether the IOC could use its state folder, and what is saved there."""
     folder, advice = StateFolder(config.state_dir), "Give another `state_dir`."
     nearest = next(path for path in (folder.path, *folder.path.parents) if os.path.lexists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):

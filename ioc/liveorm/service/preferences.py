@@ -45,6 +45,8 @@ def from_saved(saved: dict[str, Any], config: Config) -> Preferences:
     """The saved settings, except where the configuration has been edited since."""
     before, now = saved.get("configured", {}), _configured(config)
     kept = {k: v for k, v in saved.get("settings", {}).items() if before.get(k) == now.get(k)}
+    if "pattern" not in before:  # there was no [dither], so its 0 was nobody's choice
+        kept.pop("amplitude", None)
     limit = dither_limit(config)
     preferences = Preferences.model_validate({"amplitude": limit / 2} | now | kept)
     preferences.amplitude = min(preferences.amplitude, limit)
