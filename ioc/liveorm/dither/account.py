@@ -181,6 +181,10 @@ class Account:
         time = self.cadence.time_of(reading)
         self.valid = reading.valid and math.isfinite(value)
         put = self.put if self.put is not None and self.put.sent is not None else None
+        if put is not None and put.partial is not None:
+            if value == put.partial[0].value:
+                return
+            self._written_by_other(*put.partial)
         if not self.connected:
             self._resume(reading, time, now)
         elif not math.isfinite(value) or not math.isfinite(self.value):
@@ -192,7 +196,7 @@ class Account:
         elif value == self.value:
             return
         elif put is not None and self._looks_clamped(put, value, now):
-            put.clamped, self.value = True, value
+            put.partial = reading, time
         else:
             self._written_by_other(reading, time)
 
@@ -208,8 +212,6 @@ class Account:
             self._give_up("someone else moved it", DitherState.TRIP_FEEDBACK)
 
     def _land(self, put: Put, echo: Reading, time: float) -> None:
-        if put.clamped:
-            self._doubt(put.before - self.value, "someone else moved it during a put")
         put.before, put.echo, put.in_time = self.value, echo, self.cadence.in_time(time)
         self.value, self.put, self._landed = put.value, None, put
         if self.supply is not None and put.value == self.supply.stored(self.base):
@@ -218,13 +220,13 @@ class Account:
     def _looks_clamped(self, put: Put, value: float, now: float) -> bool:
         between = min(put.before, put.value) < value < max(put.before, put.value)
         alone = self.wiring == "offset" or not self.cadence.driven(now)
-        return between and alone and not put.crossed and not put.clamped
+        return between and alone and not put.crossed
 
     def _written_by_other(self, reading: Reading, time: float) -> None:
         value = float(reading.value)
         landed, self._landed = self._landed, None
         if self.put is not None:
-            self.put.crossed = True
+            self.put.crossed, self.put.partial = True, None
         if self.wiring == "offset":
             if self.offset != 0 and value != self.base:
                 self._doubt(self.offset, "someone else moved it")
@@ -281,6 +283,10 @@ class Account:
             return
         if not put.crossed:
             self.see(reading, now)
+        if put.partial is not None and put.accepted:
+            self.value = float(put.partial[0].value)
+        elif put.partial is not None:
+            self._written_by_other(*put.partial)
         if put is self.put:
             if put.crossed and put.accepted:
                 self._doubt(put.value - put.before, "a put was accepted, and never seen")
@@ -344,6 +350,8 @@ class Account:
             self._give_up("someone else moved it")
         if self.put is not None and self.put.sent is None:
             self.put = None
+        elif self.put is not None:
+            self.put.partial = None
         if self.put is None and self._landed is not None and self._watching(now):
             self.value = self._landed.before
             self.put = Put(self._landed.value, self.value, sent=now, accepted=True)

@@ -29,7 +29,8 @@ class Put:
     """The IOC's answer, once it is there."""
     crossed: bool = False
     """The PV took another value while this was under way."""
-    clamped: bool = False
+    partial: tuple[Reading, float] | None = None
+    """An update, with its time, that went part of the way: this put clamped, or another's write."""
     overdue: bool = False
     echo: Reading | None = None
     in_time: bool = False

@@ -53,6 +53,7 @@ class OneCorrector(RuleBasedStateMachine):
         self.valid = True
         self.stamp = self.now
         self.updates, self.since_planning, self.overwritten = deque(), [], []
+        self.unjournalled = []
         self.flying = self.planned = self.read = self.journal = None
         self.wrote_at = -math.inf
         self.start()
@@ -131,6 +132,7 @@ class OneCorrector(RuleBasedStateMachine):
     def hear(self):
         update = self.updates.popleft()
         update.heard = True
+        self.unjournalled.append(update)
         self.see(update.reading._replace(arrival=self.now))
 
     def hear_all(self):
@@ -140,6 +142,7 @@ class OneCorrector(RuleBasedStateMachine):
     @rule()
     def write_journal(self):
         self.journal = self.ledger.page(True, self.now, self.now, "").model_dump_json()
+        self.unjournalled = []
 
     @precondition(lambda self: not self.planned and not self.flying)
     @rule(wanted=offsets)
@@ -200,6 +203,8 @@ class OneCorrector(RuleBasedStateMachine):
     def crash(self, put_lands, cycles):
         self.updates.clear()
         self.connected, self.planned = False, None
+        for update in self.unjournalled:
+            update.heard = False
         if self.flying:
             self.put_arrives("lands" if put_lands else "ignored")
         for _ in range(cycles):
@@ -223,7 +228,7 @@ class OneCorrector(RuleBasedStateMachine):
     # What must hold
 
     def forgiven(self):
-        """Increments of the feedback that a put replaced while no update could be heard."""
+        """Increments of the feedback that a put replaced unheard, or just before a crash."""
         return sum(abs(update.change) for update in self.overwritten if not update.heard)
 
     @invariant()
