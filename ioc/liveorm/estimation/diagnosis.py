@@ -162,6 +162,10 @@ def _miscalibrated(
 
 
 def _noisy(estimate: Estimate, bpms: Devices, rows: Ints) -> Iterator[Suspect]:
+    # At first, and after a change, what passes for noise is mostly the error of the matrix.
+    few = (estimate.dithered_samples or estimate.samples) < 100 + 3 * estimate.response.shape[1]
+    if estimate.trust is Trust.LEARNING and (few or estimate.changes):
+        return
     for peers in _peers(bpms, rows[estimate.noise[rows] > 0]):
         if len(peers) < _FEWEST_PEERS:
             continue

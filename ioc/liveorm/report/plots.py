@@ -12,7 +12,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from liveorm.arrays import Floats, rms
 from liveorm.devices import Devices
-from liveorm.estimation.diagnosis import Diagnosis, Suspect
+from liveorm.estimation.diagnosis import Diagnosis
 from liveorm.estimation.estimate import Estimate
 from liveorm.estimation.planes import scales
 from liveorm.files.matrix import History, Matrix
@@ -20,7 +20,7 @@ from liveorm.report.figures import BLUE, GREY, ORANGE, RED, label, new_figure
 from liveorm.report.findings import Moment
 
 _DIVERGING = colormaps["RdBu_r"].with_extremes(bad="#c9ccd1")
-_MOST_LABELS = 6
+_MOST_LABELS = 20
 
 
 def heat_maps(estimate: Estimate, matrix: Matrix) -> Figure:
@@ -54,7 +54,7 @@ def heat_maps(estimate: Estimate, matrix: Matrix) -> Figure:
 
 
 def gains(diagnosis: Diagnosis) -> Figure:
-    """Each measured gain with its error bar. Suspects beyond the scale stand at its edge."""
+    """Each measured gain with its error bar. Suspects carry their rank."""
     figure = new_figure(5.4)
     sides = (
         ("BPM", diagnosis.bpm_gain, diagnosis.bpm_gain_sigma, diagnosis.bpm_measured),
@@ -66,8 +66,12 @@ def gains(diagnosis: Diagnosis) -> Figure:
         ),
     )
     for axes, (device, value, sigma, measured) in zip(figure.subplots(2), sides, strict=True):
-        named = [s for s in diagnosis.suspects if s.device == device and s.index is not None]
-        plain = measured & ~np.isin(np.arange(len(value)), [s.index or 0 for s in named])
+        ranks = {
+            suspect.index: rank
+            for rank, suspect in enumerate(diagnosis.suspects, 1)
+            if suspect.device == device and suspect.index is not None
+        }
+        plain = measured & ~np.isin(np.arange(len(value)), list(ranks))
         index = np.flatnonzero(plain)
         axes.axhline(1, color=GREY, linewidth=0.8)
         axes.errorbar(index, value[plain], sigma[plain], fmt="o", ms=3, lw=0.8, color=BLUE)
@@ -76,8 +80,8 @@ def gains(diagnosis: Diagnosis) -> Figure:
         high = (value + sigma)[shown].max(initial=1.01)
         axes.set_ylim(low - 0.2 * (high - low), high + 0.2 * (high - low))
         axes.set_xlim(-0.5 - 0.01 * len(value), 1.01 * len(value) - 0.5)
-        for rank, suspect in enumerate(named):
-            _mark(axes, suspect, np.where(measured, value, -np.inf), sigma, rank < _MOST_LABELS)
+        for k, rank in ranks.items():
+            _mark(axes, k, rank, value[k] if measured[k] else -np.inf, sigma[k])
         name = device[0].upper() + device[1:]
         label(axes, f"{name} gains", name, "Gain")
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
@@ -160,29 +164,18 @@ def _image(axes: Axes, values: Floats, limit: float, unit: str) -> AxesImage:
     return image
 
 
-def _mark(axes: Axes, suspect: Suspect, value: Floats, sigma: Floats, named: bool) -> None:
-    index = suspect.index or 0
+def _mark(axes: Axes, index: int, rank: int, value: float, sigma: float) -> None:
     low, high = axes.get_ylim()
     edge = 0.05 * (high - low)
-    place = float(np.clip(value[index], low + edge, high - edge))
-    if place == value[index]:
-        axes.errorbar(index, place, sigma[index], fmt="o", ms=5, lw=1, color=RED)
+    place = float(np.clip(value, low + edge, high - edge))
+    if place == value:
+        axes.errorbar(index, place, sigma, fmt="o", ms=5, lw=1, color=RED)
     else:
-        axes.plot(index, place, "v" if place > value[index] else "^", ms=7, color=RED)
-    if named:
-        left = index > 0.7 * len(value)
+        axes.plot(index, place, "v" if place > value else "^", ms=7, color=RED)
+    if rank <= _MOST_LABELS:
         axes.annotate(
-            f"{suspect.name:.40} {suspect.kind}",
-            (index, place),
-            (-7 if left else 7, 0),
-            textcoords="offset points",
-            ha="right" if left else "left",
-            va="center",
-            color=RED,
-            fontsize=9,
-            parse_math=False,
-            bbox={"color": "white", "alpha": 0.7, "pad": 1},
-        ).set_in_layout(False)
+            str(rank), (index, place), (5, 2), textcoords="offset points", color=RED, weight="bold"
+        )
 
 
 def _by_unit(factors: Floats, devices: Devices) -> Floats:

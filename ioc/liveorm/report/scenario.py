@@ -160,9 +160,10 @@ def _noise(
             'saved state of an IOC that has run with method = "auto"'
         )
     working = (estimate.noise > 0) & (estimate.bpm_status == BpmStatus.OK)
-    taps = [1.0] if estimate.whitening is None else estimate.whitening
-    variance = np.where(working, estimate.noise**2, np.inf)
-    return np.outer(variance, np.abs(frequency_response(taps)) ** -2.0)
+    # Until dither has shown the noise's colour, take it for readout noise, which slows it most.
+    taps = estimate.whitening
+    colour = frequency_response([1, -1]) if taps is None else 1 / frequency_response(taps)
+    return np.outer(np.where(working, estimate.noise**2, np.inf), np.abs(colour) ** 2)
 
 
 def _correction(response: Floats, config: Config | None, given: Given, notes: list[str]) -> Floats:
