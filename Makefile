@@ -1,13 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# More than there are cores: the system tests mostly wait.
+JOBS ?= 4
 
 .PHONY: demo test lint generated lock lint-deploy soak virtac
 
-demo: .venv/installed
+demo: .venv/runtime
 	$(BIN)/liveorm-sim demo $(ARGS)
 
 test: .venv/installed
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -49,7 +51,11 @@ virtac: .venv/installed .venv-virtac/installed
 	.venv-virtac/bin/pip install --quiet atip==0.1.1 pytac==0.6.0
 	touch $@
 
-.venv/installed: pyproject.toml
+.venv/runtime: pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed: .venv/runtime
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@
