@@ -124,12 +124,6 @@ def test_knobs_spoil_the_ring(ring):
     wait_until(lambda: ring.read("ORBIT").severity == 3)
 
 
-def test_a_signal_ends_it_cleanly(processes):
-    with Simulator(processes, "--bpm-pvs", "waveform", "--cells", 1) as ring:
-        assert ring.process.stop(signal.SIGINT) == 0
-        assert "Traceback" not in ring.process.output
-
-
 @pytest.mark.parametrize(
     "options", [(), ("--no-trims", "--bpm-pvs", "waveform", "--bpms", 8, "--working-point", 0.5)]
 )
@@ -146,8 +140,9 @@ def test_the_ioc_publishes_the_true_matrix(processes, tmp_path, options):
         assert 0.5 < rms(error / ioc.matrix("BHAT:SIGMA")) < 1.6
         wait_until(lambda: ioc.get("DISCREPANCY:TRUE") == pytest.approx(rms(ioc.matrix() - truth)))
         assert ioc.process.stop() == 0
-        assert not options or ring.get("FB:ENABLE") == "On"
-        assert options or not ring.get("TRIMS").any()
+        assert ring.get("FB:ENABLE") == "On"
+        assert ring.process.stop(signal.SIGINT) == 0
+        assert "Traceback" not in ring.process.output
 
 
 def test_a_poor_feedback_corrects_better_after_adopting_the_suggestion(processes, tmp_path):

@@ -16,7 +16,7 @@ from liveorm.errors import InputError
 from liveorm_sim.demo.stage import Stage, staged
 from liveorm_sim.demo.view import Names, View, directions
 from liveorm_sim.demo.watch import Watch
-from liveorm_sim.live.process import stop_signal, stopped
+from liveorm_sim.signals import stop_signal, stopped
 
 _PATIENCE = 120.0  # seconds for the IOC to get its first frames, on a slow or busy machine
 

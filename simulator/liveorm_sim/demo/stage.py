@@ -13,7 +13,7 @@ from pathlib import Path
 
 from liveorm.epics.loopback import LOOPBACK, environment, free_port
 from liveorm.errors import InputError
-from liveorm_sim.live.configuration import CONFIG_FILE
+from liveorm_sim.live.wiring import CONFIG_FILE
 
 _GRACE = 15.0  # seconds in which the IOC may take its dither off and save
 _PR_SET_PDEATHSIG = 1

@@ -1,6 +1,7 @@
 """The demo's output: a live panel on a terminal, and a line a second anywhere else."""
 
 import math
+import re
 import shlex
 import sys
 from collections import deque
@@ -57,13 +58,13 @@ class View:
             f" {number('DISCREPANCY:TRUE'):17.4f} {number('SIGMA_RMS'):10.4f}"
             f"  {words('TRUST'):<10}  {words('DITHER:STATE')}"
         )
-        notes = self._notes()
-        news = [
-            f"       {title}: {text}"
-            for title, text in notes.items()
-            if text != self._told.get(title, text) and title != "IOC"
-        ]
-        self._told = notes
+        news = []
+        for title, text in self._notes().items():
+            # Figures in brackets and counts of suggestions change all the time, and are no news.
+            gist = re.sub(r"\(.*?\)|suggestion \d+", "", text)
+            if gist != self._told.get(title, gist) and title != "IOC":
+                news.append(f"       {title}: {text}")
+            self._told[title] = gist
         return "\n".join([row, *news])
 
     def panel(self, seconds: float) -> RenderableType:
@@ -139,7 +140,8 @@ The ring ({names.ring}) and the IOC ({names.ioc}) serve on this machine only. Fr
   {get} --no-repeater {names.ioc}TRUST {names.ioc}SIGMA_RMS
   {put} --no-repeater {names.ring}BPM:GAIN 1.3    # spoil a BPM
   {sim} screens screens    # for Phoebus:
-  JAVA_TOOL_OPTIONS=-Djca.use_env=true phoebus -resource screens/liveorm-simulator.bob
+  export JAVA_TOOL_OPTIONS=-Djca.use_env=true EPICS_CA_MAX_ARRAY_BYTES=100000000
+  phoebus -resource screens/liveorm-simulator.bob
 """
 
 

@@ -10,14 +10,14 @@ from liveorm.errors import InputError
 from liveorm.files.atomic import write_atomically
 from liveorm.pvs.spec import PV
 from liveorm_sim import pvs
-from liveorm_sim.live.wiring import Form, Wiring
+from liveorm_sim.live.wiring import CONFIG_FILE, Form, Wiring
 from liveorm_sim.ring import Ring
 
-CONFIG_FILE = "liveorm.toml"
 MODEL_FILE = "model.npy"
 
 _HEADER = "# Written by `liveorm-sim run --write-config`, which overwrites it each time."
 _SETTLE = 0.2  # periods
+_PATIENCE = 3.0  # seconds: unlike hardware, the simulator stalls when its host is busy
 
 
 def write_configuration(folder: Path, ring: Ring, wiring: Wiring, max_dither: float) -> Path:
@@ -58,12 +58,15 @@ def configuration(ring: Ring, wiring: Wiring, max_dither: float) -> str:
     lines += ["", "[reference]", _entry("file", MODEL_FILE)]
     lines += ["", "[timing]", _entry("period", wiring.period)]
     lines += [f"settle = {_SETTLE * wiring.period:.6g}"]
+    patience = max(_PATIENCE, wiring.period)
+    lines.append(_entry("stale_after", patience))
     if wiring.feedback_every > 1:
         lines.append(f"feedback_period = {wiring.feedback_every * wiring.period:.6g}")
     lines.append(f"gate = {{ {_entry('pv', prefix + 'CURRENT')}, min = 1.0 }}")
     if dithered:
         kind = "offset" if wiring.trims else ring.feedback.kind
         lines += ["", "[dither]", _entry("wiring", kind), _entry("permits", [prefix + "BEAM_OK"])]
+        lines.append(_entry("put_timeout", patience))
     lines += ["", "[feedback]", _entry("pv", prefix + "FB:K")]
     lines += ["", "[publish]", _entry("true_matrix_pv", prefix + "BTRUE")]
     return "\n".join(lines) + "\n"

@@ -1,7 +1,6 @@
 """The simulator IOC as a process of its own."""
 
 import asyncio
-import signal
 from collections.abc import Callable
 
 from threadpoolctl import threadpool_limits
@@ -9,12 +8,11 @@ from threadpoolctl import threadpool_limits
 from liveorm_sim.live.ioc import RingIoc
 from liveorm_sim.live.wiring import Wiring
 from liveorm_sim.ring import Ring
+from liveorm_sim.signals import stop_signal, stopped
 
 RELAXATION = 5000.0
 """Readings in which a disturbance fades, which keeps a ring that runs for weeks in its limits."""
 SPIKE_SIZE = 1.0
-
-_ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def serve(ring: Ring, wiring: Wiring, duration: float | None, say: Callable[[str], None]) -> None:
@@ -34,22 +32,3 @@ def serve(ring: Ring, wiring: Wiring, duration: float | None, say: Callable[[str
     # BLAS threads would spin between readings, on the cores that the IOC needs.
     with threadpool_limits(1):
         asyncio.run(main())
-
-
-def stop_signal() -> asyncio.Event:
-    """An event that Ctrl-C, SIGTERM and a closed terminal set, in place of ending the process."""
-    stop = asyncio.Event()
-    for each in _ENDING:
-        if each != signal.SIGHUP or signal.getsignal(each) != signal.SIG_IGN:  # as under nohup
-            asyncio.get_running_loop().add_signal_handler(each, stop.set)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _ENDING)
-    return stop
-
-
-async def stopped(stop: asyncio.Event, seconds: float | None) -> bool:
-    """Wait for the event, but no longer than this. True if it is set."""
-    try:
-        await asyncio.wait_for(stop.wait(), seconds)
-    except TimeoutError:
-        return False
-    return True

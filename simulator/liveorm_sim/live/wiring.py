@@ -8,6 +8,9 @@ from liveorm_sim import pvs
 
 Form = Literal["both", "scalars", "waveform"]
 
+CONFIG_FILE = "liveorm.toml"
+"""The name of the IOC's configuration that the simulator writes to match."""
+
 FEEDBACK_LAG = 0.1
 """Periods from an orbit reading to the feedback's write."""
 

@@ -9,7 +9,6 @@ from liveorm.errors import InputError
 from liveorm_sim.optics.base import Optics
 from liveorm_sim.optics.fodo_ring import PAPER_CELLS, PAPER_DISCREPANCY, fodo
 from liveorm_sim.optics.lattice import from_lattice, soleil
-from liveorm_sim.optics.matrix_file import from_files
 
 
 def choose(
@@ -29,6 +28,8 @@ def choose(
     if (bpm_elements or corrector_elements) and lattice in (None, "soleil"):
         raise InputError("expected --bpm-elements and --corrector-elements only for a lattice file")
     if matrix is not None:
+        from liveorm_sim.optics.matrix_file import from_files  # the file formats are slow to load
+
         return from_files(matrix, model, None if plane == "xy" else plane)
     if lattice == "soleil":
         return soleil(plane or "x")

@@ -23,7 +23,9 @@ from liveorm_sim.paper.figures import (
 WINDOW = replace(DITHER_20, dither_during=(20_000, 40_000))
 NOISE_SCAN = [Case(noise=noise) for noise in (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0)]
 DITHER_SCAN = [Case(dither=urad / 1000) for urad in (0, 4, 8, 12, 16, 20, 30, 40)]
-FEWER_BPMS, FEWER_CORRECTORS = Case(bpms=9), Case(correctors=9)
+# More noise and more steps than elsewhere, to get to where the two cases part.
+FEWER_BPMS = Case(noise=0.3, bpms=9, steps=400_000)
+FEWER_CORRECTORS = Case(noise=0.3, correctors=9, steps=400_000)
 
 _DISCREPANCY, _ORBIT = "Discrepancy (m/rad)", "rms orbit (mm)"
 _PAPER: dict[str, Any] = {"marker": "*", "markersize": 12, "color": "black", "linestyle": ""}
@@ -75,17 +77,17 @@ def shapes(courses: Courses) -> Figure:
     """A BPM fewer (n < m), and a corrector fewer (n > m)."""
     figure, axes = _sheet(2, 2, (9, 5), sharex=True, sharey="row")
     for orbit, discrepancy, title, case in (
-        (axes[0], axes[2], "9 BPMs, 10 correctors", FEWER_BPMS),
-        (axes[1], axes[3], "10 BPMs, 9 correctors", FEWER_CORRECTORS),
+        (axes[0], axes[2], "9 BPMs, 10 correctors, $σ_w$ = 0.3 mm", FEWER_BPMS),
+        (axes[1], axes[3], "10 BPMs, 9 correctors, $σ_w$ = 0.3 mm", FEWER_CORRECTORS),
     ):
         course = _median(courses(case))
-        orbit.semilogy(course.steps, course.orbit, label="Whole orbit")
-        orbit.semilogy(course.steps, course.correctable, "--", label="Correctable part")
+        orbit.loglog(course.steps, course.orbit, label="Whole orbit")
+        orbit.loglog(course.steps, course.correctable, "--", label="Correctable part")
         orbit.set(title=title)
-        discrepancy.plot(course.steps, course.discrepancy, label="Simulation")
-        expected = _expected(case, courses, course.steps)
-        discrepancy.plot(course.steps, expected, "--", color="C3", label="Theory")
-        discrepancy.set(xlabel="Step", ylim=(0, 0.32))
+        discrepancy.loglog(course.steps, course.discrepancy, linewidth=2.5, label="Simulation")
+        onward = np.geomspace(course.steps[0], 1e8, 50)
+        discrepancy.loglog(onward, _expected(case, courses, onward), "--C3", label="Theory")
+        discrepancy.set(xlabel="Step")
     for first, label in ((axes[0], _ORBIT), (axes[2], _DISCREPANCY)):
         first.set(ylabel=label)
         first.legend()
@@ -98,6 +100,8 @@ def against_theory(courses: Courses) -> Figure:
     for axes, title, case in ((passive, "No dither", PASSIVE), (dithered, "20 µrad", DITHER_20)):
         _theory_curves(axes, case, courses)
         axes.set(title=title, ylim=(0.02, 0.4))
+        axes.set_yticks(ticks := [0.02, 0.05, 0.1, 0.2, 0.3], map(str, ticks))
+        axes.tick_params(which="minor", labelleft=False)
     passive.legend()
     ring, urad = PASSIVE.ring(0), np.linspace(0, 30, 31)
     excitations = [Case(dither=z / 1000).excitation(ring, as_published=True) for z in urad]
