@@ -79,16 +79,16 @@ def read_names(path: Path, pvs: bool) -> list[str]:
         for number, line in enumerate(read_text(path).split("\n"), 1)
         if (name := _bare(line))
     ]
-    while len(lines) > 1 and _is_heading(lines[0][1], [name for _, name in lines[1:]]):
+    while len(lines) > 1 and _is_heading(lines[0][1], [name for _, name in lines[1:]], pvs):
         del lines[0]
     if not lines:
         raise InputError(f"{path}: expected one name a line, but there are none")
     seen: dict[str, int] = {}
     for number, name in lines:
-        if pvs and not re.fullmatch(r"[!-~]+", name):
+        if pvs and ("," in name or not re.fullmatch(r"[!-~]+", name)):
             raise InputError(
-                f"{path}, line {number}: expected one PV name, in ASCII and without spaces, "
-                f"not {name!r:.80}"
+                f"{path}, line {number}: expected one PV name, in ASCII and without spaces or "
+                f"commas, not {name!r:.80}"
             )
         if seen.setdefault(name, number) != number:
             raise InputError(f"{path}, line {number}: {name} is already on line {seen[name]}")
@@ -103,9 +103,11 @@ def _bare(line: str) -> str:
     return "" if name.startswith("#") else name
 
 
-def _is_heading(first: str, rest: list[str]) -> bool:
+def _is_heading(first: str, rest: list[str], pvs: bool) -> bool:
     if _HEADING.fullmatch(first):
         return True
     # Words above a list of PVs. Two PVs on one line are not words, and must not be skipped.
     words = first.split()
-    return len(words) > 1 and " " not in rest[-1] and not any(":" in w[:-1] for w in words)
+    if len(words) < 2 or any(":" in word[:-1] for word in words):
+        return False
+    return pvs or all(" " not in name or _HEADING.fullmatch(name) for name in rest)

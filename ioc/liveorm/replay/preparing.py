@@ -67,6 +67,9 @@ def prepare(
             named = matrix if plane is None else matrix.in_plane(plane)
         selection = replace(selection, reference=(named.bpms, named.correctors))
     recording = open_recording(path, selection)
+    listed = (selection.bpms, selection.correctors, selection.dither, selection.trims)
+    if any(listed) and not recording.has_columns:
+        raise InputError(f"{path}: only a CSV has columns to choose; this is taken whole")
     if unit is not None:
         recording = _with_unit(recording, unit)
     response = None

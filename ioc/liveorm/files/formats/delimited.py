@@ -65,9 +65,10 @@ def _without_empty_columns(rows: list[Row]) -> list[Row]:
 def _is_data(row: Row, last: Row) -> bool:
     """Lenient, so that a first row with a slip in it is reported, not passed over as a title."""
     numbers = sum(map(is_number, row.cells))
-    if len(row.cells) == len(last.cells):
-        return numbers >= max(1, len(row.cells) / 3) or any(map(_has_decimals, row.cells))
-    return numbers > len(row.cells) / 2
+    if numbers > len(row.cells) / 2 or len(row.cells) != len(last.cells):
+        return numbers > len(row.cells) / 2
+    is_title = row.cells[0][:1].isalpha() and is_number(last.cells[0])
+    return any(map(_has_decimals, row.cells)) or (numbers > 0 and not is_title)
 
 
 def _has_decimals(cell: str) -> bool:
@@ -100,15 +101,22 @@ def _body(table: Table, above: Row | None, rows: list[Row]) -> Matrix:
             raise table.error(row, f"cell {cells.index('') + has_labels + 1} is empty")
         values.append(table.numbers(row, cells))
     n, m = len(rows), width - has_labels
-    if len(header) not in (m, width):
+    # Between spaces, a title may happen to have a word for each column.
+    is_words = table.separator == SPACES and any(cell.isalpha() for cell in header[-m:])
+    if len(header) not in (m, width) or (is_words and not has_labels):
         header = []
     matrix = Matrix(
         as_response(values),
         _devices([row.cells[0] for row in rows] if has_labels else [], n),
         _devices(header[-m:], m),
     )
-    if above is not None and header and matrix.correctors.names is None and not has_corner:
-        return matrix.noting(f"line {above.line} is taken as a header")
+    if (
+        above is not None
+        and len(above.cells) == width
+        and matrix.correctors.names is None
+        and not has_corner
+    ):
+        return matrix.noting(f"line {above.line} is taken as a title, and left out")
     return matrix
 
 

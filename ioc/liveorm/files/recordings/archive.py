@@ -12,7 +12,7 @@ from liveorm.devices import Devices
 from liveorm.errors import InputError
 from liveorm.estimation.pairs import Frames
 from liveorm.files.recordings.columns import Columns, Selection, choose
-from liveorm.files.recordings.framing import Framer, Update, is_filled
+from liveorm.files.recordings.framing import Framer, Update
 from liveorm.files.recordings.header import Header, find_header
 from liveorm.files.recordings.recording import Blocks, Recording, Stretch, block_length
 from liveorm.files.recordings.times import Clock
@@ -37,7 +37,7 @@ def read(path: Path, selection: Selection) -> Recording:
         yield Stretch(_blocks(path, header, columns, selection, notes))
 
     bpms, correctors = (_devices(header, side) for side in (columns.bpms, columns.correctors))
-    return Recording(bpms, correctors, stretches, notes=notes)
+    return Recording(bpms, correctors, stretches, has_columns=True, notes=notes)
 
 
 def _devices(header: Header, positions: list[int]) -> Devices:
@@ -63,9 +63,9 @@ def _blocks(
     with open_text(path) as stream:
         updates = _updates(Table(path, stream), header, wanted, Clock(selection.day_first), notes)
         head = list(islice(updates, _ROWS_TO_JUDGE_BY))
-        if filled := is_filled(head, n):
+        framer = Framer(n, m + len(offsets), selection.settle, head)
+        if framer.filled:
             notes.append("most BPM values repeat the row above, so only changes count as readings")
-        framer = Framer(n, m + len(offsets), selection.settle, filled)
         found = framer.frames(chain(head, updates))
         while block := list(islice(found, block_length(n, m))):
             time, values, used = map(np.array, zip(*block, strict=True))

@@ -58,10 +58,11 @@ def find_header(table: Table) -> Header:
         padded = [*below.cells, *[""] * len(cells)]
         stated = [own or units.normalise(unit) for own, unit in zip(stated, padded, strict=False)]
     names = [name.removesuffix(" Value").removesuffix(".VAL") for name, _ in labels]
-    time = _time_columns(cells, last[0].cells)
+    end = below.line if has_units else row.line
+    time = _time_columns(cells, next((own.cells for own in data if own.line > end), []))
     for k in time:
         names[k] = ""
-    return Header(row, below.line if has_units else row.line, names, stated, time)
+    return Header(row, end, names, stated, time)
 
 
 def _names(row: Row) -> set[str]:

@@ -20,17 +20,21 @@ def open_recording(path: Path, selection: Selection | None = None) -> Recording:
     """
     path, selection = Path(path), selection or Selection()
     with about(path):
-        if path.is_dir():
-            found = segments_in(path) or segments_in(path / "recordings")
-            if not found:
-                raise InputError("a folder without recording-*.h5 files")
-            return segments.read(list(found.values()))
-        with open_binary(path) as stream:
-            head = stream.read(4)
-        if not head:
-            raise InputError("the file is empty")
-        if head == b"PK\x03\x04" or path.suffix.lower() == ".npz":
-            return arrays.read_npz(path)
-        if h5py.is_hdf5(path) or path.suffix.lower() in (".h5", ".hdf5"):
-            return segments.read([path]) if segments.is_segment(path) else arrays.read_hdf5(path)
-        return archive.read(path, selection)
+        return _open_arrays(path) or archive.read(path, selection)
+
+
+def _open_arrays(path: Path) -> Recording | None:
+    if path.is_dir():
+        found = segments_in(path) or segments_in(path / "recordings")
+        if not found:
+            raise InputError("a folder without recording-*.h5 files")
+        return segments.read(list(found.values()))
+    with open_binary(path) as stream:
+        head = stream.read(4)
+    if not head:
+        raise InputError("the file is empty")
+    if head == b"PK\x03\x04" or path.suffix.lower() == ".npz":
+        return arrays.read_npz(path)
+    if h5py.is_hdf5(path) or path.suffix.lower() in (".h5", ".hdf5"):
+        return segments.read([path]) if segments.is_segment(path) else arrays.read_hdf5(path)
+    return None

@@ -31,6 +31,8 @@ class Recording:
     stretches: Callable[[], Iterator[Stretch]]
     state: SavedState | None = None
     """The last state that it holds, if the IOC made it."""
+    has_columns: bool = False
+    """Whether a `Selection` chose its devices."""
     notes: list[str] = field(default_factory=list)
     """What a user should know of how it was read. It grows while the frames are."""
 

@@ -49,7 +49,7 @@ def read(paths: list[Path]) -> Recording:
                 shares = ((frames, (done + share) / len(paths)) for frames, share in blocks)
                 yield Stretch(shares, state, lead_in)
 
-    return Recording(latest.bpms, latest.correctors, stretches, latest, notes)
+    return Recording(latest.bpms, latest.correctors, stretches, latest, notes=notes)
 
 
 def _open(path: Path, notes: list[str] | None) -> tuple[Any, SavedState] | None:
