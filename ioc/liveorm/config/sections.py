@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from liveorm.config.sources import (
     Condition,
@@ -15,6 +15,7 @@ from liveorm.config.sources import (
 )
 from liveorm.estimation.estimate import Method
 from liveorm.states import PatternName, Wiring
+from liveorm.units import split_ratio
 
 
 class Reference(Section):
@@ -30,6 +31,12 @@ class Reference(Section):
     """The unit of a file that states none, such as `m/rad`."""
     uncertainty: Positive = 0.1
     """How far the reference is expected to be off, relative to the rms of its elements."""
+
+    @field_validator("unit")
+    @classmethod
+    def _is_ratio(cls, unit: str) -> str:
+        split_ratio(unit)
+        return unit
 
 
 class Timing(Section):

@@ -142,6 +142,8 @@ class Group(Section):
     @field_validator("unit")
     @classmethod
     def _plain_micro(cls, unit: str) -> str:
+        if not unit.strip():
+            raise ValueError("expected a unit, such as mm")
         return unit.strip().replace("µ", "u").replace("μ", "u")
 
     @model_validator(mode="after")
