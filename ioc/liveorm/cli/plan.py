@@ -3,14 +3,11 @@
 import math
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import Annotated, Any
 
 import typer
 
 from liveorm.errors import InputError
-
-if TYPE_CHECKING:
-    from liveorm.estimation.estimate import Method
 
 _PLOT_KINDS = ("png", "svg", "pdf")
 
@@ -127,7 +124,7 @@ def plan(
         period=period,
         memory=memory,
         uncertainty=uncertainty,
-        method=None if method is None else cast("Method", method.value),
+        method=None if method is None else method.value,
         plane=plane,
         unit=unit,
         fresh=fresh,
