@@ -69,6 +69,19 @@ def by_position(wanted: Devices, offered: Devices) -> Match | None:
     return Match(positions, by)
 
 
+def has_own_names(devices: Devices) -> bool:
+    """Whether the names say more than the PVs do, and more than `BPM_1`, `BPM_2` and so on."""
+    if devices.names in (None, devices.pvs):
+        return False
+    seen = Counter[tuple[str, str]]()
+    for name, plane in zip(devices.names or (), planes_of(devices), strict=True):
+        family, _, number = name.rpartition("_")
+        seen[family, plane] += 1
+        if number != str(seen[family, plane]):
+            return True
+    return False
+
+
 def label(devices: Devices, k: int) -> str:
     """How a message names a device."""
     if names := devices.names or devices.pvs:
@@ -109,7 +122,8 @@ def _identities(wanted: Devices, offered: Devices) -> Iterator[tuple[str, Keys, 
             parts = within(offered.names, own)
             # A part that several devices hold is a prefix or a sector, not a device's name.
             shared = Counter(zip(parts, planes_of(wanted), strict=True))
-            if all(count == 1 for (part, _), count in shared.items() if part):
+            distinct = all(count == 1 for (part, _), count in shared.items() if part)
+            if distinct and parts.count(None) <= len(parts) / 2:
                 yield "the names within their own", parts, offered.names
 
 

@@ -191,7 +191,8 @@ def as_response(values: ArrayLike) -> Floats:
     except ValueError:
         raise InputError("expected a matrix, but its rows differ in length") from None
     if array.dtype.kind not in "fiu":
-        raise InputError(f"expected a matrix of real numbers, not of {array.dtype.name}")
+        found = "text" if array.dtype.kind in "US" else array.dtype.name
+        raise InputError(f"expected a matrix of real numbers, not of {found}")
     if array.ndim != 2 or not array.size:
         raise InputError(f"expected a matrix, not an array of shape {array.shape}")
     return np.ascontiguousarray(array, dtype=np.float64)

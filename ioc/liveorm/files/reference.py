@@ -10,7 +10,7 @@ from liveorm.arrays import Floats
 from liveorm.devices import Devices
 from liveorm.errors import InputError
 from liveorm.files.formats import Elements, read_matrix
-from liveorm.files.matching import Match, by_identity, by_position, label, listing
+from liveorm.files.matching import Match, by_identity, by_position, has_own_names, label, listing
 from liveorm.files.matrix import (
     Matrix,
     in_plane_if_unknown,
@@ -126,23 +126,21 @@ def _report(match: Match, wanted: Devices, offered: Devices, kind: str) -> list[
     def name(devices: Devices, k: int) -> str:
         own = label(devices, k)
         listed = label(Devices(devices.count, device_list=devices.device_list), k)
-        return f"{own} {listed}" if match.by == "device list" and own != listed else own
+        return (
+            f"{own} {listed}"
+            if devices.device_list and match.by != "name" and own != listed
+            else own
+        )
 
     notes = []
     if match.by.startswith("position"):
         # Names that were given to be matched, and match nothing, are another ring's or plane's.
-        for own, other in (
-            (
-                wanted.names != wanted.pvs and wanted.names,
-                offered.names != offered.pvs and offered.names,
-            ),
-            (wanted.device_list, offered.device_list),
-        ):
-            if own and other:
-                raise InputError(
-                    f"none of its {kind}s, such as {label(offered, 0)}, is among the ring's, such "
-                    f"as {label(wanted, 0)}; mend the names, or leave them out to match by position"
-                )
+        named = has_own_names(wanted) and has_own_names(subset(offered, match.found))
+        if named or (wanted.device_list and offered.device_list):
+            raise InputError(
+                f"none of its {kind}s, such as {name(offered, 0)}, is among the ring's, such as "
+                f"{name(wanted, 0)}; mend the names, or leave them out to match by position"
+            )
         if offered.names or offered.device_list:
             notes.append(f"{kind}s are matched by {match.by}, since no name or device list fits")
     elif match.by.startswith("the names"):

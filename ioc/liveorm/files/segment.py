@@ -68,13 +68,33 @@ def frame_bytes(n: int, m: int) -> int:
     return sum(_row_bytes(n, m).values())
 
 
-class _Image(io.BytesIO):
-    """A file in memory that only notes how long it should be."""
+class _Image(io.RawIOBase):
+    """A file in memory in which a gap costs nothing: only what was written is kept."""
 
-    length = 0
+    def __init__(self) -> None:
+        self.pieces: list[tuple[int, bytes]] = []
+        self.length = self._position = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.length)[whence]
+        return self._position
+
+    def write(self, data: Any) -> int:
+        self.pieces.append((self._position, piece := bytes(data)))
+        self.length = max(self.length, self.seek(len(piece), os.SEEK_CUR))
+        return len(piece)
+
+    def readinto(self, buffer: Any) -> int:
+        start, content = self._position, bytearray(len(buffer))
+        for offset, piece in self.pieces:
+            low, high = max(offset, start), min(offset + len(piece), start + len(content))
+            if low < high:
+                content[low - start : high - start] = piece[low - offset : high - offset]
+        memoryview(buffer).cast("B")[:] = content
+        return self.seek(len(content), os.SEEK_CUR) - start
 
     def truncate(self, size: int | None = None) -> int:
-        self.length = size or 0
+        self.length = self._position if size is None else size
         return self.length
 
 
@@ -93,20 +113,19 @@ class Layout:
                 name: file.create_dataset(name, (capacity, *row), dtype, fill_time="never")
                 for name, (dtype, row) in _columns(*shape).items()
             }
-            file.flush()
             self.offsets = {"count": count.id.get_offset()}
             for name, dataset in datasets.items():
-                # The first write makes the library reserve the room, after all else in the file.
+                # The first write makes the library reserve the room.
                 dataset[(0,) * dataset.ndim] = 0
                 self.offsets[name] = dataset.id.get_offset()
-        content = image.getbuffer()
-        self.size = max(image.length, len(content))
-        self.head = bytes(content[: min(self.offsets[name] for name in datasets)])
+        self.size, self._pieces = image.length, image.pieces
 
     def write_to(self, path: Path) -> None:
         """Make a file of it. Room for frames takes no disk until it is used."""
         with path.open("wb") as file:
-            file.write(self.head)
+            for offset, piece in self._pieces:
+                file.seek(offset)
+                file.write(piece)
             file.truncate(self.size)
 
 

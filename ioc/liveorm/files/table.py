@@ -15,7 +15,9 @@ SPACES = " "
 """As a separator: any run of white space."""
 
 _SAMPLE_LINES = 60
-_COMMENT_MARKS = ("#", "%", "!", "//")
+_COMMENT_MARKS = ("#", "%", "!", "//", "```")
+_CELL_ERRORS = r"N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t]"
+"""What a spreadsheet puts after # in a cell that it cannot fill. That is no comment."""
 _MISSING = {"nan", "#n/a", "#nv", "n/a", "na", "null", "none", "invalid", "disconnected"}
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'"})  # noqa: RUF001
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.I)
@@ -119,7 +121,7 @@ def split(text: str, separator: str) -> list[str]:
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
         return [cell.strip() for cell in cells]
     if "#" in text:
-        text = re.sub(r"\s#(?!N/A|NV|[A-Z/0]+[!?]).*", "", text)
+        text = re.sub(rf"\s#(?!{_CELL_ERRORS}).*", "", text)
     if separator == SPACES:
         return text.split()
     return [cell.strip() for cell in text.split(separator)]
@@ -154,6 +156,15 @@ def name_and_unit(label: str) -> tuple[str, str | None]:
     return label, None
 
 
+def as_units(cells: Sequence[str]) -> list[str] | None:
+    """The units in a row that stands below a header, "" for a dash. None for any other row."""
+    found = [units.normalise(cell).strip("-–") for cell in cells]
+    fitting = sum(not unit or all(map(units.is_known, unit.split("/"))) for unit in found)
+    if fitting < len(cells) - 1 or any(map(is_number, cells)) or fitting < 2:
+        return None
+    return [unit if units.is_known(unit) else "" for unit in found]
+
+
 def as_cell(text: str) -> str:
     """Text that no spreadsheet takes for a formula, a number or a date."""
     text = re.sub(r"\s", " ", text)
@@ -169,7 +180,7 @@ def _comment(line: str) -> str | None:
     text = line.strip(" \t\n\ufeff")
     if text.startswith('"#'):  # A spreadsheet has quoted it.
         return text[2:].replace('"', "", 1).strip()
-    if text.startswith(_COMMENT_MARKS) and not text.upper().startswith(("#N/A", "#NV")):
+    if text.startswith(_COMMENT_MARKS) and not re.match(f"#({_CELL_ERRORS})", text):
         return text.lstrip("#%!/").lstrip(" ")
     return None
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from liveorm.arrays import Floats
-from liveorm.config import Config, load_config
 from liveorm.errors import InputError
 from liveorm.estimation.estimate import Method, Settings
 from liveorm.files import state
@@ -60,7 +59,7 @@ def prepare(
     if config is not None:
         if selection.bpms or selection.correctors or unit:
             raise InputError("expected no --bpms, --correctors or --unit beside --config")
-        return _configured(path, load_config(config), selection, settle, reference, plane)
+        return _configured(path, config, selection, settle, reference, plane)
     matrix = None if reference is None else read_matrix(reference)
     if reference is not None and matrix is not None:
         with about(reference):
@@ -93,12 +92,15 @@ def _with_unit(recording: Recording, unit: str) -> Recording:
 
 def _configured(
     path: Path,
-    config: Config,
+    file: Path,
     selection: Selection,
     settle: float | None,
     reference: Path | None,
     plane: str | None,
 ) -> Job:
+    from liveorm.config import load_config  # Slow to import, and seldom needed.
+
+    config = load_config(file)
     bpms, correctors, gate = config.bpm_devices, config.corrector_devices, config.timing.gate
     trims = [pv for group in config.correctors for pv in group.offset_pvs or [""] * group.size]
     if selection.dither or selection.trims or not any(trims):

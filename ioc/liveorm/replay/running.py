@@ -15,14 +15,13 @@ from liveorm.estimation.estimate import Estimate, Estimator, Settings
 from liveorm.estimation.methods import make_estimator
 from liveorm.estimation.pairs import Frames, Pairer
 from liveorm.files.diagnosed import diagnosed
+from liveorm.files.matching import label, listing
 from liveorm.files.matrix import History, Matrix, planes_of
 from liveorm.files.recordings import Recording, Stretch
 from liveorm.files.recordings.recording import rows_of
 from liveorm.files.state import SavedState
 from liveorm.files.stored import spell_date
 
-_HISTORY_STEP = 1.5
-"""The factor by which the frames grow from one look at the estimate to the next."""
 _UNIX_TIMES = (1e8, 1e10)
 """Times outside this range are counted from something else, and date nothing."""
 
@@ -63,18 +62,14 @@ def replay(
         reference = np.zeros(shape) if own is None else own.reference if resume else own.configured
 
     run = _Run(reference, None if resume else make_estimator(reference, settings))
-    for stretch in recording.stretches():
-        run.begin(stretch, resume)
+    for stretch in recording.stretches(resume):
+        run.begin(stretch)
         for frames, share in stretch.blocks:
             run.learn(frames)
             progress(share)
     estimate = run.look()
     if not estimate.samples:
-        raise InputError(
-            f"no two successive frames, of {run.frames}, have a value for every corrector"
-            if run.frames > 1
-            else f"expected at least two frames, but there are {run.frames}"
-        )
+        raise InputError(_why_no_pairs(run, recording.correctors))
     date = run.time if _UNIX_TIMES[0] < run.time < _UNIX_TIMES[1] else None
     matrix, diagnosis = diagnosed(estimate, recording.bpms, recording.correctors, date)
     matrix = replace(matrix, history=History(*np.array(run.history).T))
@@ -102,12 +97,25 @@ def _groups(devices: Devices) -> tuple[int, ...]:
     return tuple(len(list(run)) for _, run in groupby(kinds))
 
 
+def _why_no_pairs(run: "_Run", correctors: Devices) -> str:
+    if run.frames < 2:
+        return f"expected at least two frames, but there are {run.frames}"
+    never = [label(correctors, int(j)) for j in np.flatnonzero(~run.correctors_seen)]
+    cause = f"no two successive frames, of {run.frames}, have a value for every corrector"
+    return f"{cause}; there is none for {listing(never)}" if never else cause
+
+
 def _departure(own: SavedState, reference: Floats | None, settings: Settings) -> str:
     """Why the IOC's states are of no use for what is asked, or ""."""
     other = [key for key, value in vars(settings).items() if value != getattr(own.settings, key)]
     if reference is not None and not np.allclose(reference, own.prior, rtol=1e-12, atol=0):
         other.insert(0, "reference")
     return f"because the IOC had another {' and '.join(other)}" if other else ""
+
+
+def _next_look(frames: int, correctors: int) -> int:
+    """When the history gets its next point. A large ring gets fewer, since each costs a solve."""
+    return max(16, correctors, round(frames * (1.5 if correctors < 300 else 3)))
 
 
 class _Run:
@@ -117,16 +125,17 @@ class _Run:
         self.reference, self.estimator = reference, estimator
         self.frames, self.time, self.resumed = 0, np.nan, ""
         self.history: list[tuple[float, int, float, float]] = []
+        self.correctors_seen = np.zeros(reference.shape[1], bool)
         self._pairer = Pairer()
         self._samples, self._since_start, self._next_look = 0, 0, 0
 
-    def begin(self, stretch: Stretch, resume: bool) -> None:
-        """Put the pairer, and with `resume` the estimator, where the IOC had them."""
+    def begin(self, stretch: Stretch) -> None:
+        """Put the pairer, and the estimator if there is a state, where the IOC had them."""
         self._pairer, lead_in = Pairer(), stretch.lead_in
         if lead_in is not None and len(lead_in):
-            joins = resume or lead_in.time[-1] == self.time
+            joins = stretch.state is not None or lead_in.time[-1] == self.time
             self._pairer.pair(lead_in if joins else rows_of(lead_in, slice(-1, None)))
-        if not resume or stretch.state is None:
+        if stretch.state is None:
             return
         self.estimator = stretch.state.resume()
         if self.resumed and lead_in is not None:
@@ -142,12 +151,13 @@ class _Run:
     def learn(self, frames: Frames) -> None:
         """Take more frames."""
         assert self.estimator is not None
+        if not self.correctors_seen.all():
+            self.correctors_seen |= np.isfinite(frames.correctors).any(axis=0)
         while len(frames):
             if self._since_start == self._next_look:
                 self.time = self.time if self._since_start else float(frames.time[0])
                 self.look()
-                first = max(16, self.reference.shape[1])
-                self._next_look = max(first, round(_HISTORY_STEP * self._next_look))
+                self._next_look = _next_look(self._next_look, self.reference.shape[1])
             due = self._next_look - self._since_start
             now, frames = rows_of(frames, slice(due)), rows_of(frames, slice(due, None))
             pairs = self._pairer.pair(now)

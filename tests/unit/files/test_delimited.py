@@ -66,6 +66,8 @@ def test_names_beside_the_numbers(tmp_path, text):
     [
         "# unit: µm/A\n1.5,2\n",
         "Response matrix [μm/Ampere]\n1.5,2\n",
+        "BPM,H1,H2\n-,um/A,um/A\nB1,1.5,2\n",
+        "BPM,H1,H2\n,A,A\nB1 (um),1.5,2\n",
         "um/A,H1,H2\nB1,1.5,2\n",
         "BPM,H1 (A),H2 (A)\nB1 [µm],1.5,2\n",
     ],
@@ -87,6 +89,9 @@ def test_a_stated_unit(tmp_path, text):
         ("1,5;2\n1.234;4\n", "line 2: 1.234 has a decimal point, but line 1 has a decimal comma"),
         ("1,234\t2\n3\t4,567\n", "line 1: the comma in 1,234 may mark decimals or thousands"),
         ("# mm/A\n# m/rad\n1,2\n", "mm/A in line 1 and m/rad in line 2"),
+        ("#DIV/0!,2.5\n3.5,4\n", "line 1: expected a number, not '#DIV/0!'"),
+        ("BPM,H1,H2\nB1,1.5,\nB2,2.5,\n", "line 2: expected 3 cells as in the header, not 2"),
+        ("BPM,H1\nB1,1.5\nB2,2\nTotal,3.5\n", "line 4: expected a BPM, not Total"),
         ("just words\n", "line 1: expected a matrix of numbers"),
     ],
 )

@@ -83,7 +83,8 @@ def test_as_a_reference_with_rf(tmp_path):
 
 def test_the_family_of_the_right_size_is_taken_and_named(tmp_path):
     fodo().save(str(tmp_path / "ring.json"))
-    _, notes = load_reference(tmp_path / "ring.json", Devices(CELLS), Devices(CELLS), plane="y")
+    named = Devices(CELLS, names=tuple("abcdefgh"))
+    _, notes = load_reference(tmp_path / "ring.json", named, named, plane="y")
     assert any("in the family COR" in note for note in notes)
 
 

@@ -176,7 +176,10 @@ def test_refusals_write_nothing(liveorm, tmp_path, line, message):
         ({"orbit": DATA.orbit.T}, "orbit (4, 1500)"),
         ({"orbit": DATA.orbit[:, :2]}, "the matrix is 4 × 3, but 2 × 3 is needed"),
         ({"time": DATA.time.astype(str)}, "real numbers in time"),
-        ({"correctors": DATA.correctors * [1, np.nan, 1]}, "a value for every corrector"),
+        (
+            {"correctors": DATA.correctors * [1, np.nan, 1]},
+            "every corrector; there is none for no. 2",
+        ),
         ({k: v[:1] for k, v in vars(DATA).items() if v is not None}, "at least two frames"),
         ({k: v[:0] for k, v in vars(DATA).items() if v is not None}, "at least two frames"),
     ],

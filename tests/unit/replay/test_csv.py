@@ -20,7 +20,7 @@ def read(folder, text, selection=LISTED):
     """The recording, and its frames as rows of time, orbit and correctors."""
     (folder / "data.csv").write_text(text)
     recording = open_recording(folder / "data.csv", selection)
-    blocks = [frames for stretch in recording.stretches() for frames, _ in stretch.blocks]
+    blocks = [frames for stretch in recording.stretches(False) for frames, _ in stretch.blocks]
     rows = np.vstack([np.column_stack([f.time, f.orbit, f.correctors]) for f in blocks])
     return recording, rows, blocks[0]
 
@@ -163,7 +163,7 @@ def test_the_end_of_summer_time():
 def test_rows_are_read_only_as_they_are_needed(tmp_path):
     rows = "".join(f"{t},{t},{t}\n" for t in range(9000))
     (tmp_path / "data.csv").write_text(f"t,B1,H1\n{rows}not a row\n1,2,3\n")
-    (stretch,) = open_recording(tmp_path / "data.csv", LISTED).stretches()
+    (stretch,) = open_recording(tmp_path / "data.csv", LISTED).stretches(False)
     assert 0 < next(stretch.blocks)[1] < 0.6
     with pytest.raises(InputError, match="line 9002"):
         list(stretch.blocks)

@@ -1,6 +1,5 @@
 """The recorder, and replay of what it wrote."""
 
-import os
 import signal
 import subprocess
 import sys
@@ -141,7 +140,7 @@ def test_a_full_disk_loses_nothing_and_recording_goes_on_after_it(tmp_path):
     with disk_full_beyond(100), pytest.raises(OSError):
         ioc.recorder.close()
     assert_same(replay(open_recording(tmp_path)), ioc.estimator)
-    assert len(os.listdir(tmp_path)) == 2  # noqa: PTH208
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_frames_that_never_reached_the_disk_are_left_out(tmp_path):
@@ -174,6 +173,16 @@ def test_damaged_and_foreign_segments_are_left_out_and_later_versions_refused(tm
         file.attrs["version"] = 2
     with pytest.raises(InputError, match=f"{second.name}: is a recording of version 2"):
         open_recording(tmp_path)
+
+
+def test_an_empty_segment_takes_no_memory(tmp_path):
+    tracemalloc.start()
+    ioc = RecordingIoc(tmp_path, megabytes=1000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < size(tmp_path) / 10
+    ioc.recorder.close()
+    assert not segments_in(tmp_path)
 
 
 def test_a_bound_that_cannot_hold_a_segment(tmp_path):

@@ -20,6 +20,7 @@ from liveorm.files.table import (
     Row,
     Table,
     as_cell,
+    as_units,
     from_cell,
     is_number,
     name_and_unit,
@@ -30,8 +31,10 @@ from liveorm.files.text import open_text
 VERSION = 1
 """Of the comment lines that our exports add."""
 
-_FACT = re.compile(r"(liveorm_matrix|date|trust|samples|sigma|(?:bpm|corrector)_\w+)([,;\t ])")
+_FACT = re.compile(r"(liveorm_matrix|date|trust|samples|sigma|(?:bpm|corrector)_\w+) *([,;\t ])")
 _UNIT = re.compile(r"[(\[]?[^\W\d]+[)\]]? ?/ ?[(\[]?[^\W\d]+")
+_NAME = re.compile(r"\S*\d\S*")
+_SUMMARY = re.compile(r"(total|sum|mean|average|rms):?", re.I)
 _CORNER = re.compile(r"(bpms?|bpm.?name|name|device|index|row|no\.?|nr\.?)?(\s*[(\[].*)?", re.I)
 
 
@@ -47,7 +50,10 @@ def read(path: Path) -> Matrix:
         raise InputError(f"{path}{where}: expected a matrix of numbers, but found none")
     if len(rows) > first + 1 and _is_numbering(rows[first], rows[first + 1]):
         first += 1
-    matrix = _body(table, rows[first - 1] if first else None, rows[first:])
+    stated = as_units(rows[first - 1].cells) if first > 1 else None
+    matrix = _body(table, rows[first - 1 - bool(stated)] if first else None, rows[first:])
+    if stated and all(stated := stated[-matrix.correctors.count :]) and matrix.bpms.units:
+        matrix = replace(matrix, correctors=replace(matrix.correctors, units=tuple(stated)))
     facts = _facts(lines)
     if "liveorm_matrix" in facts:
         return _with_facts(table, matrix, facts)
@@ -92,6 +98,10 @@ def _body(table: Table, above: Row | None, rows: list[Row]) -> Matrix:
     has_labels = width > 1 and (has_corner or not any(is_number(row.cells[0]) for row in rows))
     if has_labels and not has_corner and all(re.match(r"[-+]?\d*[.,]\d", r.cells[0]) for r in rows):
         has_labels = False  # Numbers gone wrong, not names.
+    if table.separator != SPACES and len(header) > width and all(map(_NAME.fullmatch, header[1:])):
+        raise table.error(rows[0], f"expected {len(header)} cells as in the header, not {width}")
+    if has_labels and _SUMMARY.fullmatch(rows[-1].cells[0]):
+        raise table.error(rows[-1], f"expected a BPM, not {rows[-1].cells[0]}; delete this row")
     values = []
     for row in rows:
         if len(row.cells) != width:

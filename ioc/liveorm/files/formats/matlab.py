@@ -5,7 +5,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
+import scipy  # It loads scipy.io, which is slow, on first use.
 
 from liveorm.files.stored import as_text
 

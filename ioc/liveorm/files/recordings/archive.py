@@ -33,7 +33,7 @@ def read(path: Path, selection: Selection) -> Recording:
     except InputError as error:
         raise InputError(f"{path}, line {header.row.line}: {error}") from None
 
-    def stretches() -> Iterator[Stretch]:
+    def stretches(with_states: bool) -> Iterator[Stretch]:
         yield Stretch(_blocks(path, header, columns, selection, notes))
 
     bpms, correctors = (_devices(header, side) for side in (columns.bpms, columns.correctors))

@@ -22,7 +22,7 @@ def read_npz(path: Path) -> Recording:
         arrays = stored.load_arrays(stream)
         devices = devices_of(arrays)
     notes: list[str] = []
-    return Recording(*devices, lambda: iter([Stretch(_blocks(path, arrays, notes))]), notes=notes)
+    return Recording(*devices, lambda _: iter([Stretch(_blocks(path, arrays, notes))]), notes=notes)
 
 
 def read_hdf5(path: Path) -> Recording:
@@ -31,7 +31,7 @@ def read_hdf5(path: Path) -> Recording:
         devices = devices_of(file)
     notes: list[str] = []
 
-    def stretches() -> Iterator[Stretch]:
+    def stretches(with_states: bool) -> Iterator[Stretch]:
         with open_hdf5(path) as file:
             yield Stretch(_blocks(path, dict(file), notes))
 

@@ -12,7 +12,7 @@ from liveorm.errors import InputError
 from liveorm.files.matching import listing, within
 
 _LOOKS_LIKE_BPM = re.compile(r"bpm|orbit|^[xy]_?\d", re.I)
-_LOOKS_LIKE_CORRECTOR = re.compile(r"cor|[hv]cm|[hv]str|kick|steer|[:_-]sp$|^(c[hv]?|u)_?\d", re.I)
+_LOOKS_LIKE_CORRECTOR = re.compile(r"cor|[hv]cm|[hv]str|kick|steer|[:_-]sp$|\b(c[hv]|u)_?\d", re.I)
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,8 @@
 import re
 from typing import NamedTuple
 
-from liveorm import units
 from liveorm.errors import InputError
-from liveorm.files.table import SPACES, Row, Table, from_cell, is_number, name_and_unit
+from liveorm.files.table import SPACES, Row, Table, as_units, from_cell, is_number, name_and_unit
 
 _DATA_ROWS_TO_SEE = 100
 _TIME = re.compile(
@@ -54,9 +53,9 @@ def find_header(table: Table) -> Header:
     labels = [name_and_unit(from_cell(cell)) for cell in cells]
     stated = [unit or "" for _, unit in labels]
     below = next((other for other in rows if other.line > row.line), row)
-    if has_units := sum(map(units.is_known, below.cells)) > len(cells) / 2:
-        padded = [*below.cells, *[""] * len(cells)]
-        stated = [own or units.normalise(unit) for own, unit in zip(stated, padded, strict=False)]
+    if has_units := as_units(below.cells):
+        padded = [*has_units, *[""] * len(cells)]
+        stated = [own or unit for own, unit in zip(stated, padded, strict=False)]
     names = [name.removesuffix(" Value").removesuffix(".VAL") for name, _ in labels]
     end = below.line if has_units else row.line
     time = _time_columns(cells, next((own.cells for own in data if own.line > end), []))

@@ -17,7 +17,7 @@ class Stretch(NamedTuple):
 
     blocks: Blocks
     state: SavedState | None = None
-    """The IOC's state before these frames, if the IOC recorded them."""
+    """The IOC's state before these frames, if it recorded them and that is wanted."""
     lead_in: Frames | None = None
     """The last frames before these, which that state has already learned from."""
 
@@ -28,7 +28,8 @@ class Recording:
 
     bpms: Devices
     correctors: Devices
-    stretches: Callable[[], Iterator[Stretch]]
+    stretches: Callable[[bool], Iterator[Stretch]]
+    """Its argument says whether the IOC's states are wanted."""
     state: SavedState | None = None
     """The last state that it holds, if the IOC made it."""
     has_columns: bool = False

@@ -1,17 +1,19 @@
 """Reads the IOC's own segments, even one that was cut off or is still being written."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from liveorm.devices import Devices
 from liveorm.errors import InputError
 from liveorm.estimation.pairs import Frames
 from liveorm.files import segment, stored
 from liveorm.files import state as state_file
-from liveorm.files.recordings.arrays import frames_of, open_hdf5
+from liveorm.files.recordings.arrays import devices_of, frames_of, open_hdf5
 from liveorm.files.recordings.recording import Blocks, Recording, Stretch, block_length, rows_of
 from liveorm.files.state import SavedState
 
@@ -24,49 +26,61 @@ def is_segment(path: Path) -> bool:
         return stored.as_text(file.attrs.get("format")) == segment.FORMAT
 
 
+class _Head(NamedTuple):
+    """What a segment holds besides its own frames."""
+
+    devices: tuple[Devices, Devices]
+    state: SavedState | None
+    first: int
+    lead_in: Frames | None
+
+
 def read(paths: list[Path]) -> Recording:
     """Segments, oldest first. Those that are damaged, or of other devices, are noted and left."""
     notes: list[str] = []
-    paths = list(paths)
-    while (last := _open(paths[-1], notes if len(paths) > 1 else None)) is None:
-        paths.pop()
-    file, latest = last
-    file.close()
+    paths, latest = list(paths), None
+    while latest is None:
+        with ExitStack() as stack:
+            try:
+                latest = _open(paths[-1], stack, with_state=True)[1]
+            except InputError as error:
+                if len(paths) == 1:
+                    raise
+                _leave_out(paths.pop(), error, notes)
+    devices = latest.devices
 
-    def stretches() -> Iterator[Stretch]:
+    def stretches(with_states: bool) -> Iterator[Stretch]:
         for done, path in enumerate(paths):
-            if (opened := _open(path, notes)) is None:
-                continue
-            file, state = opened
-            with file:
-                if cause := state_file.difference(state, latest.bpms, latest.correctors):
+            with ExitStack() as stack:
+                try:
+                    file, head = _open(path, stack, with_states)
+                except InputError as error:
+                    _leave_out(path, error, notes)
+                    continue
+                if cause := state_file.mismatch(head.devices, devices):
                     notes.append(f"{path.name} is left out: {cause}")
                     continue
-                with stored.about(path, _KIND):
-                    first = int(file.attrs["lead_in"])
-                    lead_in = _checked(file, slice(first), False)[0] if first else None
-                blocks = _blocks(path, file, first, notes)
+                blocks = _blocks(path, file, head.first, notes)
                 shares = ((frames, (done + share) / len(paths)) for frames, share in blocks)
-                yield Stretch(shares, state, lead_in)
+                yield Stretch(shares, head.state, head.lead_in)
 
-    return Recording(latest.bpms, latest.correctors, stretches, latest, notes=notes)
+    return Recording(*devices, stretches, latest.state, notes=notes)
 
 
-def _open(path: Path, notes: list[str] | None) -> tuple[Any, SavedState] | None:
-    """A segment and its state. If it is unfit: None and a note, or without `notes` an error."""
-    file = None
-    try:
-        with stored.about(path, _KIND):
-            file = open_hdf5(path)
-            stored.check_version(_KIND, file.attrs["version"], segment.VERSION)
-            return file, state_file.decode(file["state"][()].tobytes(), path)
-    except InputError as error:
-        if file is not None:
-            file.close()
-        if notes is None or isinstance(error, stored.NewerVersionError):
-            raise
-        notes.append(f"left out {error}" if path.exists() else f"{path.name} was deleted meanwhile")
-        return None
+def _open(path: Path, stack: ExitStack, with_state: bool) -> tuple[Any, _Head]:
+    with stored.about(path, _KIND):
+        file = stack.enter_context(open_hdf5(path))
+        stored.check_version(_KIND, file.attrs["version"], segment.VERSION)
+        state = state_file.decode(file["state"][()].tobytes(), path) if with_state else None
+        first = int(file.attrs["lead_in"])
+        lead_in = _checked(file, slice(first), after_loss=False)[0] if first else None
+        return file, _Head(devices_of(file), state, first, lead_in)
+
+
+def _leave_out(path: Path, error: InputError, notes: list[str]) -> None:
+    if isinstance(error, stored.NewerVersionError):
+        raise error
+    notes.append(f"left out {error}" if path.exists() else f"{path.name} was deleted meanwhile")
 
 
 def _blocks(path: Path, file: Any, first: int, notes: list[str]) -> Blocks:
