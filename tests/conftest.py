@@ -11,7 +11,7 @@ from hypothesis import settings
 
 pytest.register_assert_rewrite("tests.support")
 
-from tests.support import network  # noqa: E402
+from tests.support import c_ioc, network  # noqa: E402
 from tests.support.processes import Processes  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -33,7 +33,8 @@ def pytest_runtest_makereport(item, call):
     report = yield
     if report.failed:
         for process in Processes.everyone():
-            report.sections.append((f"output of {process.name}", process.output[-6000:]))
+            output = process.output.rpartition(c_ioc.READY)[2].strip()  # without the banner
+            report.sections.append((f"output of {process.name}", output[-6000:]))
     return report
 
 

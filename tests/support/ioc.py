@@ -76,12 +76,13 @@ class Ioc(Client):
             np.save(folder / "model.npy", reference)
 
     @classmethod
-    def beside(cls, ring, processes, folder, wiring="offset", **changes):
+    def beside(cls, ring, processes, folder, wiring="offset", also_search=(), **changes):
         """An IOC for the test ring, not yet started. See `ring_config`."""
         config = ring_config(ring.machine, wiring, **changes)
-        return cls(processes, folder, config, ring.ports, ring.machine.model)
+        return cls(processes, folder, config, [*ring.ports, *also_search], ring.machine.model)
 
     def configure(self, config):
+        self.wiring = config.get("dither", {}).get("wiring")
         self.config_file.write_text(to_toml(config))
 
     def launch(self, port=None, **options):
@@ -94,6 +95,7 @@ class Ioc(Client):
         """Run it, and wait until STATE is `state` (None: until it serves)."""
         self.disconnect()
         self.process = self.launch(**options)
+        self.process.wait_for_output("Serving")
         self.wait_for("STATE", state or (lambda _: True))
         return self
 
