@@ -55,6 +55,9 @@ async def _perform(
     names = _names(stage)
     stage.start_ioc()
     typer.echo(directions(names, os.environ["EPICS_CA_ADDR_LIST"]))
+    # libca searches ever more rarely for what it has not found, so an early start is a late one.
+    if not await until(stage.ioc_listens, lambda: "the IOC did not start"):
+        return
 
     watch = Watch(names.ring, names.ioc)
     watch.subscriptions.start()

@@ -45,6 +45,11 @@ class Stage:
         """Start liveorm on `config`."""
         self._spawn("IOC", "liveorm.cli", ["run", str(self.config)], self.ports[1])
 
+    def ioc_listens(self) -> bool:
+        """Whether the IOC has got as far as opening its port."""
+        with socket.socket() as probe:
+            return probe.connect_ex((LOOPBACK, self.ports[1])) == 0
+
     def check(self) -> None:
         """Raise `InputError`, with its last words, if a process has ended."""
         for name, child in self._children.items():
