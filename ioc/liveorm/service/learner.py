@@ -131,4 +131,4 @@ class Learner:
             cause = f"{self._recorder.folder} cannot be written: {error.strerror or error}"
             log.error("Recording: %s", cause)
             self.recording_fault = cause if self._recording else ""
-            self._retry_recording_at = time.monotonic() + 30
+            self._retry_recording_at = time.monotonic() + 5
