@@ -156,7 +156,7 @@ def _verdict(result: "Result") -> list[str]:
     matrix, estimate = result.matrix, result.matrix.estimate
     assert estimate is not None
     n, m = matrix.response.shape
-    size = rms(estimate.response)
+    size, dithered = rms(estimate.response), estimate.dithered_samples
 
     def amount(value: float) -> str:
         unit = f" {matrix.unit}" if matrix.unit and "," not in matrix.unit else ""
@@ -165,7 +165,7 @@ def _verdict(result: "Result") -> list[str]:
     suspects = [str(suspect) for suspect in result.diagnosis.suspects] or ["none"]
     rows = [
         ("Data", f"{result.frames} frames of {n} BPMs × {m} correctors"),
-        ("Samples", f"{estimate.samples}, {estimate.dithered_samples} of them with dither"),
+        ("Samples", f"{estimate.samples}" + (f", {dithered} with dither" if dithered else "")),
         ("Trust", f"{estimate.trust}: {estimate.message}"),
         ("Error bars", amount(estimate.sigma_rms)),
     ]

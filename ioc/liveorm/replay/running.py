@@ -108,7 +108,8 @@ def _why_no_pairs(run: "_Run", correctors: Devices) -> str:
 def _departure(own: SavedState, reference: Floats | None, settings: Settings) -> str:
     """Why the IOC's states are of no use for what is asked, or ""."""
     other = [key for key, value in vars(settings).items() if value != getattr(own.settings, key)]
-    if reference is not None and not np.allclose(reference, own.prior, rtol=1e-12, atol=0):
+    known = (own.prior, own.configured, own.reference)
+    if reference is not None and not any(np.allclose(reference, k, 1e-12, 0) for k in known):
         other.insert(0, "reference")
     return f"because the IOC had another {' and '.join(other)}" if other else ""
 

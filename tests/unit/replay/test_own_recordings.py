@@ -89,10 +89,11 @@ def test_other_choices_start_afresh_and_use_each_frame_once(tmp_path, options, r
 
 
 def test_repeating_the_iocs_own_choices_gives_its_estimate(tmp_path):
-    ioc = RecordingIoc(tmp_path, saved=saved_state(200))
+    ioc = RecordingIoc(tmp_path, saved=replace(saved_state(200), configured=TRUTH))
     ioc.take(frames(100))
     ioc.recorder.close()
-    assert_same(replay(open_recording(tmp_path), MODEL, ioc.saved.settings), ioc.estimator)
+    for reference in (MODEL, TRUTH):
+        assert_same(replay(open_recording(tmp_path), reference, ioc.saved.settings), ioc.estimator)
 
 
 def test_a_reset_is_followed_and_told(tmp_path):
