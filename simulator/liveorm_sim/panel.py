@@ -70,7 +70,7 @@ def _feedback(display: Display, box: Box) -> None:
     adopt, revert = card.row(30).columns(2)
     widgets.button(display, adopt, "Adopt it once", "FB:ADOPT")
     widgets.button(display, revert, "Back to the model", "FB:REVERT")
-    widgets.reading(display, card.rest(), "FB:MESSAGE", font=theme.LIST)
+    widgets.remark(display, card.rest(), "FB:MESSAGE")
 
 
 def _spoiled(display: Display, box: Box) -> None:
@@ -85,7 +85,7 @@ def _verdict(display: Display, box: Box) -> None:
     for name in ("IOC/CHANGED", "IOC/OPTICS:CHANGE"):
         card.show(name, width=170)
     card.show("IOC/DITHER:STATE", "Dither", 170)
-    widgets.reading(display, card.rest(), "IOC/MESSAGE", font=theme.LIST)
+    widgets.remark(display, card.rest(), "IOC/MESSAGE")
 
 
 def _suspects(display: Display, box: Box) -> None:

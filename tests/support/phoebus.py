@@ -72,7 +72,8 @@ def unknown_properties(widget):
 
     unknown = list(walk(widget, ""))
     ruled = [rule.get("prop_id") for rule in widget.findall("rules/rule")]
-    unknown += [name for name in ruled if name.replace(".", "/") not in known]
+    paths = {name: name.replace("y_axes[0]", "y_axes.y_axis").replace(".", "/") for name in ruled}
+    unknown += [name for name, path in paths.items() if path not in known]
     for action in widget.findall("actions/action"):
         unknown += [child.tag for child in action if child.tag not in _ACTIONS[action.get("type")]]
     return unknown
@@ -83,7 +84,8 @@ class Use(NamedTuple):
 
     channel: str
     shape: str
-    """`number`, `enum`, `scalar` (either, or a string), `text`, `waveform` or `matrix`."""
+    """`number`, `enum`, `scalar` (either, or a string), `text`, `waveform`, `matrix`, or
+    `numeric` (anything whose first element is a number)."""
     writes: bool = False
 
 
@@ -98,7 +100,7 @@ _SHAPES = {
 def uses(widget):
     """Every PV that a widget names."""
     kind = widget.get("type")
-    found = [Use(pv.text, "scalar") for pv in widget.findall("rules/rule/pv_name")]
+    found = [Use(pv.text, "numeric") for pv in widget.findall("rules/rule/pv_name")]
     found += [Use(pv.text, "scalar", True) for pv in widget.findall("actions/action/pv_name")]
     plotted = "waveform" if kind == "xyplot" else "number"
     found += [Use(pv.text, plotted) for pv in widget.findall("traces/trace/*") if "_pv" in pv.tag]

@@ -56,7 +56,7 @@ class Room(Client):
 def room(tmp_path_factory):
     folder = tmp_path_factory.mktemp("room")
     with Processes(folder) as processes, Room(processes, folder) as room:
-        wait_until(lambda: not room.ioc.running or room.get("ORM:SAMPLES") > 0)
+        wait_until(lambda: not room.ioc.running or room.get("ORM:STATE") == "Running")
         assert room.ioc.running, room.ioc.output
         yield room
 
@@ -74,6 +74,7 @@ def channel(room):
 def fits(shape, kind, count, matrix_size):
     return {
         "number": kind in NUMBERS and count == 1,
+        "numeric": kind in (*NUMBERS, ChannelType.ENUM),
         "enum": kind == ChannelType.ENUM,
         "scalar": kind != ChannelType.CHAR and count == 1,
         "text": kind == ChannelType.CHAR and count > 1,

@@ -33,9 +33,9 @@ def stop_button(display: Display, box: Box, text: str) -> None:
 def _switch(display: Display, box: Box) -> None:
     card = Card(display, box, "Dither")
     dither_badge(display, card.row(44))
-    widgets.reading(display, card.row(56), "DITHER:REASON", font=theme.LIST)
+    widgets.remark(display, card.row(56), "DITHER:REASON")
     enable, stop, clear = card.row(40).columns(3)
-    question = "Start dither on $(P)? It moves the correctors, and with them the beam."
+    question = "Start dither? The IOC $(P) will move the correctors, and with them the beam."
     widgets.button(display, enable, "Enable…", "DITHER:ENABLE", confirm=question)
     stop_button(display, stop, "Stop")
     widgets.button(display, clear, "Clear trip", "DITHER:CLEAR")
@@ -70,7 +70,7 @@ def _plots(display: Display, box: Box) -> None:
     strip_chart(
         display,
         Card(display, lower, "Orbit, rms").rest(),
-        Trace("Whole", "ORBIT:RMS", theme.GREY),
+        Trace("Latest reading", "ORBIT:RMS", theme.GREY),
         Trace("Added by dither", "DITHER:ORBIT", theme.BLUE),
     )
 
@@ -78,7 +78,7 @@ def _plots(display: Display, box: Box) -> None:
 def _inputs(display: Display, box: Box) -> None:
     card = Card(display, box, "Inputs")
     card.show("STATE")
-    widgets.reading(display, card.row(66), "MESSAGE", font=theme.LIST)
+    widgets.remark(display, card.row(66), "MESSAGE")
     connected, total = card.captioned("PVs connected, of all").columns(2)
     widgets.reading(display, connected, "INPUT:CONNECTED")
     widgets.reading(display, total, "INPUT:TOTAL")
@@ -103,4 +103,4 @@ def _process(display: Display, box: Box) -> None:
     card.show("CA_CLNT_CNT", "Clients", 210)
     card.show("RECORD", "Record frames", 210)
     card.show("STORAGE", "State folder", 210)
-    widgets.reading(display, card.rest(), "STORAGE:MESSAGE", font=theme.LIST)
+    widgets.remark(display, card.rest(), "STORAGE:MESSAGE")

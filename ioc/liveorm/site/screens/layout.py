@@ -70,16 +70,16 @@ class Card:
         """All that is still free."""
         return self.row(self._free.height)
 
-    def beside_title(self, name: str, caption: str, width: int) -> None:
+    def beside_title(self, name: str, caption: str, width: int, **look: int) -> None:
         """A PV in small letters, in the top right corner."""
         left, right = self.heading.split(self.heading.width - width - 8)
         widgets.label(self._display, left, caption, theme.SMALL, align=widgets.RIGHT)
-        widgets.reading(self._display, right, name, font=theme.SMALL)
+        widgets.reading(self._display, right, name, font=theme.SMALL, **look)
 
     def heat_map(self, name: str, reach: str | float, *, signed: bool = True) -> None:
         """Fill the card with a matrix. The PV `reach` also stands by the title, for its unit."""
         if isinstance(reach, str):
-            self.beside_title(reach, "Scale", 130)
+            self.beside_title(reach, "Scale", 130, format=widgets.COMPACT, precision=4)
         plots.heat_map(self._display, self.rest(), name, reach, signed=signed)
 
     def captioned(self, caption: str, width: int = 150) -> Box:

@@ -4,7 +4,7 @@ from liveorm.estimation.estimate import Trust
 from liveorm.site.screens import theme, widgets
 from liveorm.site.screens.bob import Box, Display
 from liveorm.site.screens.layout import MATRIX_SCREEN, Card, bands, ioc_page
-from liveorm.site.screens.plots import Trace, waveform_plot
+from liveorm.site.screens.plots import Trace, spectrum, waveform_plot
 
 _SIGNIFICANT = 5
 """The end of the scale, in error bars. Noise alone stays pale on it, even in the largest matrix."""
@@ -31,14 +31,11 @@ def matrix(prefix: str) -> Display:
     gain = Trace("Gain", "COR:GAIN", theme.BLUE, errors="COR:GAIN:SIGMA")
     box = Card(display, correctors, "Corrector gains").rest()
     waveform_plot(display, box, "Corrector", "NCOR", gain)
-    waveform_plot(
+    spectrum(
         display,
         Card(display, modes, "Singular values").rest(),
-        "Mode",
-        None,
         Trace("Reference", "SV:BREF", theme.GREY),
         Trace("Estimate", "SV:BHAT", theme.BLUE),
-        log=True,
     )
     return display
 
@@ -72,4 +69,4 @@ def _controls(display: Display, box: Box) -> None:
     widgets.button(display, revert, "Revert…", "BREF:REVERT", confirm=question)
     question = "Forget what was learned, and start again from the reference?"
     widgets.button(display, reset, "Reset…", "RESET", confirm=question)
-    widgets.reading(display, card.rest(), "SNAPSHOT:LAST", font=theme.SMALL)
+    widgets.remark(display, card.rest(), "SNAPSHOT:LAST", theme.SMALL)

@@ -25,7 +25,6 @@ def overview(prefix: str) -> Display:
         Card(display, upper, "Discrepancy and error bar, rms").rest(),
         Trace("Discrepancy from the reference", "DISCREPANCY", theme.ORANGE),
         Trace("Error bar", "SIGMA_RMS", theme.BLUE),
-        log=True,
     )
     card = Card(display, lower, "Suspects, worst first")
     card.beside_title("BPM:BAD", "BPMs missing or stuck", 50)
@@ -48,8 +47,8 @@ def _dither(display: Display, box: Box) -> None:
     dither_badge(display, state)
     stop_button(display, stop, "Stop")
     card.show("DITHER:ORBIT", "Orbit added by dither, rms")
-    card.show("ORBIT:RMS", "Whole orbit, rms")
-    widgets.reading(display, card.rest(), "DITHER:REASON", font=theme.LIST)
+    card.show("ORBIT:RMS", "Latest orbit reading, rms")
+    widgets.remark(display, card.rest(), "DITHER:REASON")
 
 
 def _change(display: Display, box: Box) -> None:
@@ -68,4 +67,4 @@ def _message(display: Display, box: Box) -> None:
     widgets.rectangle(display, box, theme.CARD, theme.EDGE)
     state, message = Box(box.x + 12, box.y + 9, box.width - 24, box.height - 18).split(210)
     widgets.badge(display, state, "STATE", {})
-    widgets.reading(display, message, "MESSAGE")
+    widgets.remark(display, message, "MESSAGE", theme.BODY)

@@ -1,12 +1,13 @@
 """Widgets for waveforms and histories."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from liveorm.site.screens import theme
 from liveorm.site.screens.bob import Box, Colour, Display, Rule, element
 
-_LINE, _ERROR_BARS, _BARS = 1, 3, 5
+_LINE, _STEPS, _ERROR_BARS, _BARS = 1, 2, 3, 5
 _NO_POINTS, _CIRCLES = 0, 2
 _AXIS_FONTS = {"title_font": theme.SMALL, "scale_font": theme.SMALL}
 
@@ -59,27 +60,50 @@ def heat_map(
     )
 
 
-def waveform_plot(
-    display: Display, box: Box, x_title: str, count: str | None, *traces: Trace, log: bool = False
+def waveform_plot(display: Display, box: Box, x_title: str, count: str, *traces: Trace) -> None:
+    """Waveforms that have as many elements as the PV `count` says, against their index."""
+    x_axis = {"title": x_title, "autoscale": False, "minimum": -1}
+    room = Rule("x_axis.maximum", display.channel(count), "pv0")
+    _xy_plot(display, box, x_axis, _y_axis(log=False), traces, [room])
+
+
+def spectrum(display: Display, box: Box, *traces: Trace) -> None:
+    """Descending values on a log axis, which spans a fixed range below the last trace's first.
+
+    A dead device or a missing reference gives zeros, for which Phoebus would show 300 decades.
+    """
+    largest = display.channel(traces[-1].name)
+    rules = [
+        Rule("y_axes[0].maximum", largest, "2 * (pv0 or 1)"),
+        Rule("y_axes[0].minimum", largest, "5e-5 * (pv0 or 1)"),
+    ]
+    y_axis = _y_axis(log=True) | {"autoscale": False}
+    _xy_plot(display, box, {"title": "Mode", "autoscale": True}, y_axis, traces, rules)
+
+
+def _xy_plot(
+    display: Display,
+    box: Box,
+    x_axis: dict[str, Any],
+    y_axis: dict[str, Any],
+    traces: Sequence[Trace],
+    rules: list[Rule],
 ) -> None:
-    """Waveforms against their index. With the PV `count`, the end points get some room."""
-    x_axis = {"title": x_title, "autoscale": count is None, "minimum": -1, **_AXIS_FONTS}
-    y_axis = _y_axis(log) | _AXIS_FONTS
     display.add(
         "xyplot",
         traces[-1].name,
         box,
         foreground_color=theme.MUTED,
         show_legend=len(traces) > 1,
-        x_axis=x_axis,
-        y_axes=[element("y_axis", y_axis)],
+        x_axis=x_axis | _AXIS_FONTS,
+        y_axes=[element("y_axis", y_axis | _AXIS_FONTS)],
         traces=[_trace(display, trace) for trace in traces],
-        rules=[Rule("x_axis.maximum", display.channel(count), "pv0")] if count else None,
+        rules=rules,
     )
 
 
 def strip_chart(display: Display, box: Box, *traces: Trace, log: bool = False) -> None:
-    """Scalars over the last five minutes."""
+    """Scalars over the last five minutes. `log` is only for those that are never 0."""
     display.add(
         "stripchart",
         traces[0].name,
@@ -91,7 +115,8 @@ def strip_chart(display: Display, box: Box, *traces: Trace, log: bool = False) -
         scale_font=theme.SMALL,
         start="5 minutes",
         y_axes=[element("y_axis", _y_axis(log))],
-        traces=[_trace(display, trace) for trace in traces],
+        # A value that does not change is not posted, and a line would slope across that time.
+        traces=[_trace(display, trace, _STEPS) for trace in traces],
     )
 
 
@@ -100,7 +125,7 @@ def _y_axis(log: bool) -> dict[str, Any]:
     return {"title": "", "autoscale": True, "log_scale": log, "color": theme.MUTED, **start}
 
 
-def _trace(display: Display, trace: Trace) -> Element:
+def _trace(display: Display, trace: Trace, line: int = _LINE) -> Element:
     points = trace.errors is not None
     return element(
         "trace",
@@ -109,7 +134,7 @@ def _trace(display: Display, trace: Trace) -> Element:
             "y_pv": display.channel(trace.name),
             "err_pv": trace.errors and display.channel(trace.errors),
             "axis": 0,
-            "trace_type": _ERROR_BARS if points else _BARS if trace.bars else _LINE,
+            "trace_type": _ERROR_BARS if points else _BARS if trace.bars else line,
             "color": trace.colour,
             "line_width": 0 if trace.bars else 1 if points else 2,  # bars of width 0 fill the axis
             "point_type": _CIRCLES if points else _NO_POINTS,

@@ -9,6 +9,8 @@ from liveorm.site.screens.bob import Box, Colour, Display, Font, Rule, element
 
 LEFT, CENTRE, RIGHT = range(3)
 _TOP, _MIDDLE = range(2)
+COMPACT = 5
+"""The format that turns to exponents for very small and very large numbers."""
 _AS_STRING = 6
 _ONE_LINE = 30
 """Boxes higher than this hold several lines of text."""
@@ -67,6 +69,11 @@ def optional_reading(display: Display, box: Box, name: str) -> None:
     label(display, box, "–", align=CENTRE)
     hidden = Rule("visible", display.channel(name), cases=[("pvSev0 == 3", False)])
     reading(display, box, name, rules=[hidden])
+
+
+def remark(display: Display, box: Box, name: str, font: Font = theme.LIST) -> None:
+    """A sentence or two, which leave no empty field while there is nothing to say."""
+    reading(display, box, name, font=font, transparent=True, vertical_alignment=_MIDDLE)
 
 
 def listing(display: Display, box: Box, name: str) -> None:
