@@ -9,6 +9,9 @@ from liveorm.arrays import Bools, Floats
 from liveorm.errors import InputError
 from liveorm.estimation.pairs import Pairs
 
+HUGE = 1e15
+"""A change of this size or more, in any unit, is garbage, and counts as missing."""
+
 
 @dataclass(frozen=True)
 class Block:
@@ -94,32 +97,40 @@ class Backlog:
     def _checked(self, pairs: Pairs) -> Block:
         n, m = self._shape
         count = len(pairs)
-        correctors = _array("corrector changes", pairs.corrector_change, (count, m), finite=True)
-        orbit = _array("orbit changes", pairs.orbit_change, (count, n), finite=False)
+        orbit = _array("orbit changes", pairs.orbit_change, (count, n))
         follows = np.ones(count, bool) if pairs.follows is None else np.asarray(pairs.follows, bool)
         if follows.shape != (count,):
             raise InputError(f"expected `follows` of shape {(count,)}, got {follows.shape}")
-        if not self._keep_dither or pairs.dither_change is None or not count:
-            return Block(correctors, orbit, follows)
-        change = _array("dither changes", pairs.dither_change, (count, m), finite=True)
-        if pairs.dither is None:
-            offsets = np.cumsum(np.vstack((self.offsets, change)), axis=0)[1:]
-        else:
-            offsets = _array("dither offsets", pairs.dither, (count, m), finite=True)
-        self.offsets = offsets[-1].copy()
-        return Block(correctors, orbit, follows, change, offsets)
+        given = {"corrector changes": pairs.corrector_change}
+        if self._keep_dither and pairs.dither_change is not None and count:
+            given["dither changes"] = pairs.dither_change
+            if pairs.dither is not None:
+                given["dither offsets"] = pairs.dither
+        parts = []
+        for what, values in given.items():
+            parts.append(_array(what, values, (count, m)))
+            if (absurd := _absurd(what, parts[-1])) is not None:
+                parts[-1] = np.where(absurd[:, None], 0, parts[-1])
+                orbit, follows = np.where(absurd[:, None], np.nan, orbit), follows & ~absurd
+        if len(parts) == 2:
+            parts.append(np.cumsum(np.vstack((self.offsets, parts[1])), axis=0)[1:])
+        if len(parts) == 3:
+            self.offsets = parts[2][-1].copy()
+        return Block(parts[0], orbit, follows, *parts[1:])
 
 
-def _array(what: str, values: Floats, shape: tuple[int, int], *, finite: bool) -> Floats:
+def _array(what: str, values: Floats, shape: tuple[int, int]) -> Floats:
     array = np.ascontiguousarray(values, dtype=float)
     if array.shape != shape:
         raise InputError(f"expected {what} of shape {shape}, got {array.shape}")
-    if finite and not all_finite(array):
-        raise InputError(f"expected {what} that are finite, and not huge")
     return array
 
 
-def all_finite(values: Floats) -> bool:
-    """Whether the sum of squares is finite: one fast pass, which catches overflow too."""
+def _absurd(what: str, values: Floats) -> Bools | None:
+    """(T,) the rows with a huge value. None, found in one fast pass, where there is none."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return bool(np.isfinite(np.vdot(values, values)))
+        if np.vdot(values, values) < HUGE**2:
+            return None
+    if not np.isfinite(values).all():
+        raise InputError(f"expected {what} without NaN or infinity")
+    return np.asarray((np.abs(values) >= HUGE).any(axis=1))

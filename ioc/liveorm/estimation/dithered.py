@@ -7,21 +7,18 @@ import numpy as np
 
 from liveorm.arrays import Bools, Floats, Ints
 from liveorm.estimation.blocks import Block
-from liveorm.estimation.changes import ALARM, Streaks, Watch, independent
+from liveorm.estimation.changes import ALARM, Streaks, Watch, independence, overlap
 from liveorm.estimation.dynamics import Lag
 from liveorm.estimation.estimate import Dynamics
-from liveorm.estimation.filters import convolve, latest
-from liveorm.estimation.identification import Echo, Fit, Timing
+from liveorm.estimation.filters import convolve, latest, single
+from liveorm.estimation.identification import Fit
 from liveorm.estimation.moments import Moments
 from liveorm.estimation.posterior import Anchor, Posterior, Solution, solve
 from liveorm.estimation.prior import Prior
+from liveorm.estimation.probes import Probes
 from liveorm.estimation.screening import Screened
-from liveorm.estimation.whitening import ORDER, Whitening
-
-_PROBES = 8
-"""BPMs from which the noise's colour and the dynamics are found."""
-_PROBED = 128
-"""Pairs of each block that serve for that."""
+from liveorm.estimation.tally import Tally
+from liveorm.estimation.whitening import ORDER
 
 
 @dataclass(frozen=True)
@@ -32,66 +29,63 @@ class Dithered:
     """(n, m) of the prior."""
     anchor: Anchor
     lag: Lag
-    whitening: Whitening
     history: tuple[Floats, ...]
     """The latest residuals, corrector changes and dither changes, for the whitening filter."""
+    probes: Probes
     watch: Watch
     streaks: Streaks
-    timing: Timing
-    echo: Echo | None
-    fresh: Floats
-    """(m,) Σ h² since the anchor was moved."""
-    fresh_rows: Floats
-    """(n,) the same for `Moments.weights`."""
     rest: Ints
     """(m,) dither steps since each corrector last moved."""
     relearning: Bools
     """(n,) BPMs that were seen to change, and are not yet known again."""
-    moments: Moments | None = None
-    faded: float = 1.0
-    """The weight that `moments` has left since dither stopped."""
-    fit: Fit | None = None
+    tally: Tally | None = None
+    fit: Fit = Fit()  # noqa: RUF009 (frozen)
     samples: int = 0
     steps: int = 0
     """Pairs in which the dither moved."""
     anchored_at: int = 0
     direct: bool = False
     """Whether the instrument is only the newest offset, which no feedback has answered yet."""
-    louder: bool = False
+    uneasy_until: int = -1
+    """Of `samples`. Residuals have jumped, and a change of the matrix would not show before."""
     good: bool = False
     """Whether the anchor was proven."""
 
     @classmethod
     def start(cls, prior: Prior, dynamics: Dynamics) -> Self:
         n, m = prior.centre.shape
-        probes = min(n, _PROBES)
         return cls(
             centre=prior.centre,
             anchor=Anchor.at(Solution.of_prior(prior), prior),
             lag=Lag.start(dynamics, m),
-            whitening=Whitening.start(),
             history=tuple(np.zeros((ORDER, width)) for width in (n, m, m)),
+            probes=Probes.start(prior.centre),
             watch=Watch.start(n, m),
             streaks=Streaks.start(m),
-            timing=Timing.start(probes, ORDER),
-            echo=None if prior.centre.any() else Echo.start(probes, m),
-            fresh=np.zeros(m),
-            fresh_rows=np.zeros(n),
             rest=np.zeros(m, np.int64),
             relearning=np.zeros(n, bool),
         )
 
     @property
+    def surprise(self) -> float:
+        """−ln of the chance of the latest data, if the matrix is still that of the sums."""
+        return max(self.watch.surprise, self.streaks.surprise[self.anchor.known].max(initial=0))
+
+    @property
+    def uneasy(self) -> bool:
+        return self.samples <= self.uneasy_until
+
+    @property
     def changed(self) -> bool:
-        """Whether the matrix is no longer that which the sums stand for."""
-        reversed_ = (self.streaks.surprise[self.anchor.known] > ALARM).any()
-        return bool(reversed_) or self.watch.surprise > ALARM
+        """Less is needed just after the residuals have jumped, since that is rare in itself."""
+        return self.surprise > ALARM or (self.uneasy and self.watch.surprise > ALARM / 2)
 
     @property
     def wavering(self) -> bool:
-        """Whether it looks so, and more data are needed to be sure."""
-        streak = (self.streaks.surprise[self.anchor.known] > ALARM / 2).any()
-        return bool(streak) or self.watch.surprise > (2 if self.louder else ALARM)
+        """Whether the matrix seems to have changed, and more data are needed to be sure."""
+        louder = self.tally is not None and self.tally.loudness.max() > 3
+        streak = self.streaks.surprise[self.anchor.known].max(initial=0) > ALARM / 3
+        return self.changed or streak or (louder and self.watch.surprise > 4)
 
     def as_felt(self, block: Block) -> tuple["Dithered", Floats]:
         """The (T, m) instrument, delayed as the orbit is."""
@@ -101,184 +95,151 @@ class Dithered:
         elif self.direct:
             change = block.dither * change.any(axis=1)[:, None]
         lag, felt, _ = self.lag.apply(change, block.follows)
-        return replace(self, lag=lag), felt
+        return self if lag is self.lag else replace(self, lag=lag), single(felt)
 
     def absorb(
-        self,
-        block: Block,
-        correctors: Floats,
-        dither: Floats,
-        screened: Screened,
-        prior: Prior,
-        retention: float,
+        self, block: Block, dither: Floats, screened: Screened, prior: Prior, retention: float
     ) -> "Dithered":
-        """Add a block, with its corrector and dither changes as the beam feels them."""
-        residual, absent, wild = screened.residual, screened.absent, screened.wild
-        learned = self._probed(block, residual, retention)
-        streaks = self.streaks.observe(dither, self.anchor.sizes, screened.transient)
-        if screened.dropped.any():
-            kept = ~screened.dropped[:, None]
-            correctors, dither = correctors * kept, dither * kept
-            absent = None if absent is None else absent & kept
-        moved = dither != 0
-        moves, steps = np.count_nonzero(moved, axis=0), int(moved.any(axis=1).sum())
-
-        raw = residual, correctors, dither
-        taps = self.whitening.taps
-        white = [convolve(part, taps, past) for part, past in zip(raw, self.history, strict=True)]
-        history = [latest(past, part) for part, past in zip(raw, self.history, strict=True)]
-        history[0] *= ~wild
+        """Add a block, with its instrument from `as_felt`."""
+        kept = dither * ~screened.dropped[:, None] if screened.dropped.any() else dither
+        raw = screened.residual, screened.correctors, kept
+        moves = np.full(len(self.rest), len(kept)) if kept.all() else (kept != 0).sum(axis=0)
+        taps, anchor = self.probes.whitening.taps, self.anchor
         learned = replace(
-            learned,
-            history=tuple(history),
-            streaks=streaks,
-            rest=np.where(moves > 0, 0, self.rest + steps),
+            self._drifted(retention),
+            history=tuple(map(latest, self.history, raw)),
+            probes=self.probes.observe(
+                block, raw[0], anchor.solution.response, self.lag.dynamics, retention
+            ),
+            streaks=self.streaks.observe(dither, anchor.sizes, screened.hit),
+            rest=np.where(moves > 0, 0, self.rest + screened.steps),
             samples=self.samples + len(block),
-            steps=self.steps + steps,
-            louder=screened.louder,
+            steps=self.steps + screened.steps,
+            tally=self.tally and self.tally.aged(retention),
         )
-        if not steps and not self.history[2].any():
-            return learned.idle(retention)
+        if screened.hit.sum() > max(12, 0.6 * len(block)):
+            learned = replace(learned, uneasy_until=learned.samples + 64)
+        if not screened.steps and not self.history[2].any():
+            return learned
 
-        instrument = dither if self.direct else white[2]
-        # The anchor's error, in units of the noise, goes as new data over those that it rests on.
-        novelty = np.inf if self.moments is None else self._novelty(instrument, self.moments)
-        rough = novelty * np.count_nonzero(moves) > 0.05 * steps
-        new = Moments.of(white[0], white[1], instrument, absent, widths=prior.widths, rough=rough)
-        if not new.totals[0] > 0:
-            return learned.idle(retention)
-        watch = self.watch.observe(
-            new.score,
-            new.variance,
-            power=new.power * self.anchor.known * (moves > 0),
-            moves=moves,
-            error=(self.anchor.rows, self.anchor.errors * np.abs(np.diag(new.cross))),
-            freedom=independent(new.spread) / max(new.dithered.sum(), 1),
+        residual, correctors, white = map(convolve, raw, [taps] * 3, self.history)
+        # Until the anchor rests on many pairs for each corrector, its error is a part of the noise.
+        rough = learned.tally is None or learned.tally.rough
+        new = Moments.of(
+            residual,
+            correctors,
+            kept if self.direct else white,
+            screened.absent,
+            widths=prior.widths,
+            rough=rough,
         )
-        learned = replace(learned, watch=watch)
-        if (wild | (new.weights == 0)).all():
-            return learned.idle(retention)
-        if novelty < 0.15:
-            new = new.with_colour(1 + novelty)
-        return learned._added(new.without(wild) if wild.any() else new, retention)
+        if not new.weights.any():
+            return learned
+        tally = Tally.of(new) if learned.tally is None else learned.tally.plus(new)
+        watch = self.watch
+        if self.tally is not None and (tally.loudness > 5 * self.tally.loudness.clip(1)).any():
+            watch = watch if self.uneasy else watch.alerted()
+            learned = replace(learned, uneasy_until=learned.samples + 2 * max(len(block), 64))
+        watch = watch.observe(
+            new.score,
+            new.variance * tally.moments.excess.clip(1),
+            power=new.power * anchor.known * (moves > 0),
+            moves=moves,
+            error=(anchor.rows, anchor.errors * np.abs(new.cross.diagonal())),
+            freedom=independence(new.spread),
+            overlap=overlap(residual, new.variance),
+        )
+        return replace(learned, watch=watch, tally=tally)
 
     def idle(self, retention: float) -> "Dithered":
-        """Let time pass. What a memory forgets is the certainty, and not the value."""
-        if retention == 1:
+        """Let time pass without dither."""
+        if retention == 1 or self.tally is None:
             return self
-        centre = self.centre
-        if self.good:
-            centre = centre + (1 - retention) * (self.anchor.solution.response - centre)
-        faded = self.faded * retention
-        return replace(self, centre=centre, faded=faded if faded > 1e-60 else 1e-60)
+        return replace(self._drifted(retention), tally=self.tally.aged(retention))
 
     def solve(self, prior: Prior) -> Posterior | None:
         """None before any dither has reached the beam."""
-        if self.moments is None or not self.moments.dithered.any():
+        if self.tally is None or not self.tally.moments.dithered.any():
             return None
         last = self.anchor.solution
-        evidence = self.moments.evidence(last.response, last.noise, self.faded)
-        # A corrector whose moves are all set aside as transients needs more room.
+        evidence = self.tally.moments.evidence(last.response, last.noise, self.tally.faded)
+        # A corrector whose moves are all set aside as spikes needs more room.
         doubt = last.column_doubt * np.where(self.streaks.surprise > ALARM, 10, 1)
         return solve(evidence, replace(prior, centre=self.centre), last.row_doubt, doubt)
 
     def due(self, memory: float | None) -> bool:
         """Whether enough is new to be worth solving for the anchor again."""
-        if self.moments is None:
+        if self.tally is None:
             return False
-        interval = min(max(64 * len(self.fresh), 4096), (memory or np.inf) / 2)
-        return bool(
-            (self.fresh > self.moments.power / 3).any()
-            or (self.fresh_rows > self.moments.weights / 3).any()
-            or self.samples - self.anchored_at >= max(interval, 2 * len(self.fresh))
-            or (self.streaks.surprise > ALARM).any()
-        )
+        m, waited = len(self.rest), self.samples - self.anchored_at
+        interval = max(min(max(128 * m, 4096), (memory or np.inf) / 2), 2 * m)
+        return self.tally.grown or waited >= interval or self.streaks.surprise.max() > ALARM
 
     def anchored(self, solution: Solution, prior: Prior) -> "Dithered":
         """Take residuals against this solution from now on."""
-        assert self.moments is not None
+        assert self.tally is not None
         step = solution.response - self.anchor.solution.response
         residual, correctors, dither = self.history
         residual = np.where(residual != 0, residual - correctors @ step.T, 0)
-        anchor = Anchor.at(solution, prior)
-        unlearned = (
-            np.mean((solution.sigma / solution.prior_sigma(prior))[:, anchor.known], axis=1)
-            if anchor.known.any()
-            else 1
-        )
+        anchor, relearning = Anchor.at(solution, prior), self.relearning
+        if relearning.any() and anchor.known.any():
+            unlearned = solution.sigma / solution.prior_sigma(prior)
+            relearning = relearning & (unlearned[:, anchor.known].mean(axis=1) > 0.17)
+        whitening = self.probes.whitening.refit()
         return replace(
             self,
             anchor=anchor,
-            moments=self.moments.moved(step),
+            tally=self.tally.moved(step),
             history=(residual, correctors, dither),
-            whitening=self.whitening.refit(),
-            streaks=Streaks(self.streaks.counts * (self.streaks.surprise <= ALARM)),
-            fit=self.timing.fit(self.lag.dynamics),
-            fresh=0 * self.fresh,
-            fresh_rows=0 * self.fresh_rows,
-            relearning=self.relearning & (unlearned > 0.3),
+            probes=replace(
+                self.probes, whitening=whitening, echo=None if self.good else self.probes.echo
+            ),
+            watch=self.watch.anchored(),
+            streaks=self.streaks.settled(),
+            fit=self.probes.timing.fit(self.lag.dynamics),
+            relearning=relearning,
             anchored_at=self.samples,
-            direct=self.direct or self._leaks(anchor, self.moments),
+            direct=self.direct or self._leaks(anchor, self.tally.moments),
+        )
+
+    def refined(self, dynamics: Dynamics) -> "Dithered":
+        """Go over to slightly different time constants.
+
+        The old ones left the whole matrix off by a common factor, so the sums can be kept.
+        """
+        assert self.tally is not None
+        gain = self.probes.timing.gain(self.lag.dynamics, dynamics)
+        solution = replace(self.anchor.solution, response=self.anchor.solution.response / gain)
+        return replace(
+            self,
+            anchor=replace(self.anchor, solution=solution),
+            lag=replace(self.lag, dynamics=dynamics),
+            tally=replace(self.tally, moments=self.tally.moments.with_gain(gain)),
+            fit=replace(self.probes.timing.fit(dynamics), better=None),
         )
 
     def without(self, rows: Bools, prior: Prior) -> "Dithered":
         """Start again for these BPMs alone, from what they were."""
-        assert self.moments is not None
+        assert self.tally is not None
         last = self.anchor.solution
+        last = replace(last, row_doubt=np.where(rows, last.row_doubt.clip(3), last.row_doubt))
         sigma = np.where(rows[:, None], last.prior_sigma(prior), last.sigma)
+        solution = replace(last, sigma=sigma, noise=np.where(rows, np.nan, last.noise))
         return replace(
             self,
             centre=np.where(rows[:, None], last.response, self.centre),
-            anchor=Anchor.at(replace(last, sigma=sigma), prior),
-            moments=self.moments.without(rows),
+            anchor=Anchor.at(solution, prior),
+            tally=replace(self.tally, moments=self.tally.moments.without(rows)),
             watch=self.watch.without(rows),
             relearning=self.relearning | rows,
         )
 
-    def _novelty(self, instrument: Floats, moments: Moments) -> float:
-        power = np.einsum("tj,tj->j", instrument, instrument)
-        before = np.maximum(self.faded * moments.power - self.fresh, 1e-100)
-        return float(np.sum(power / before) / max(np.count_nonzero(power), 1))
-
-    def _added(self, new: Moments, retention: float) -> "Dithered":
-        moments = new
-        if (old := self.moments) is not None:
-            # The first readings of a BPM that joined late are mostly the error of its row.
-            rough = (old.shares < 0.9) & (old.weights < 20 * new.weights) & (new.freedom(0) > 12)
-            rough &= new.variance < old.variance / 4
-            moments = (old.without(rough) if rough.any() else old).plus(new, self.faded * retention)
-        return replace(
-            self.idle(retention),
-            moments=moments,
-            faded=1.0,
-            fresh=self.fresh * retention + new.power,
-            fresh_rows=self.fresh_rows * retention + new.weights,
-        )
-
-    def _probed(self, block: Block, residual: Floats, retention: float) -> "Dithered":
-        if block.dither_change is None:
+    def _drifted(self, retention: float) -> "Dithered":
+        """The prior follows a proven estimate, so a memory forgets certainty and not values."""
+        if retention == 1 or not self.good or self.tally is None:
             return self
-        n = residual.shape[1]
-        probes = np.arange(min(n, _PROBES)) * n // min(n, _PROBES)
-        # A dead BPM hands its part to the next one that lives.
-        alive = np.flatnonzero(residual[:_PROBED].any(axis=0))
-        if alive.size:
-            probes = alive[alive.searchsorted(probes) % alive.size]
-        rows = self.anchor.solution.response[probes].T
-        count = len(block) if self.samples < 8 * _PROBED else _PROBED
-        block, follows = block[:count], block.follows[:count].copy()
-        follows[0] &= len(residual) <= count
-        assert block.dither_change is not None
-        residual = residual[:count, probes]
-        series = np.hstack((residual, block.corrector_change @ rows, block.dither_change @ rows))
-        echo = self.echo
-        if echo is not None:
-            orbit = np.where(residual != 0, block.orbit_change[:, probes], 0)
-            echo = None if self.good else echo.observe(orbit, block.dither_change)
-        timing = self.timing.observe(
-            series, follows, self.whitening.taps, self.lag.dynamics, retention
-        )
-        return replace(self, whitening=self.whitening.observe(residual), timing=timing, echo=echo)
+        way = (self.anchor.solution.response - self.centre) * self.tally.moments.dithered
+        return replace(self, centre=self.centre + (1 - retention) * way)
 
     def _leaks(self, anchor: Anchor, moments: Moments) -> bool:
         """Whether the feedback answers the dither with correctors that are never dithered.
@@ -289,5 +250,5 @@ class Dithered:
         if dithered.all() or self.steps < 32 + 4 * dithered.sum():
             return False
         answers = anchor.errors[~dithered] ** 2 @ moments.cross[~dithered][:, dithered] ** 2
-        own = (anchor.errors * np.diag(moments.cross))[dithered] ** 2
+        own = (anchor.errors * moments.cross.diagonal())[dithered] ** 2
         return bool(np.mean(answers / np.maximum(own, 1e-300)) > 0.1)

@@ -94,6 +94,9 @@ class Estimate:
     """How many times the matrix itself was seen to change."""
     proven: Bools | None = None
     """(m,) the columns that dither has identified. Good speaks for these alone."""
+    centre: Floats | None = None
+    """(n, m) what `response` would be without data: after a change, or with a memory, that is an
+    earlier estimate. None: the reference that the estimator started from."""
     whitening: Floats | None = None
     """The taps [1, a₁, a₂, ...] of the filter along time that `noise` is measured after."""
 

@@ -5,7 +5,7 @@ lagged dither as instruments, that is a small linear problem for f, which a dela
 constants are fitted to. All series are in the BPM's unit: u and the dither as the matrix predicts.
 """
 
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cache, lru_cache
 from typing import Self
 
@@ -19,12 +19,20 @@ from liveorm.estimation.filters import convolve, latest
 
 LAGS = 24
 LONGEST_DELAY = 8
+_SLOWEST = 12.0
+"""Of the time constants that so few lags can tell."""
 _SIGNIFICANT = 40.0
 """The fall in χ² for which other dynamics are taken on."""
 _WORTH_A_TERM = 15.0
-_NEGLIGIBLE = 0.003
+_ANSWERED = 300.0
+"""The χ² of the orbit's answer at which the wrong dynamics would not go unnoticed."""
+_TOLERATED = 0.03
+"""Of `Fit.misfit`."""
+SLIGHT = 0.1
+"""A `distance` between dynamics for which sums can be corrected, and need not be dropped."""
+_NEGLIGIBLE = 0.002
 """Of a change in the impulse response."""
-_RECENT = 1000
+_RECENT = 2000
 """Samples over which the feedback's effect on the dither is averaged."""
 
 
@@ -46,8 +54,12 @@ class Fit:
     """Others that fit clearly better."""
     misfit: float = 0.0
     """The share of the response that those in use fail to explain, or 0 if noise could be why."""
-    samples: int = 0
-    """That this rests on."""
+    answered: bool = False
+    """Whether the orbit was clearly seen to answer the dither, which the test needs."""
+
+    @property
+    def failed(self) -> bool:
+        return self.misfit > _TOLERATED
 
 
 @dataclass(frozen=True)
@@ -70,9 +82,7 @@ class Timing:
         histories = np.zeros((order, 3 * probes)), np.zeros((LAGS - 1, 2 * probes))
         return cls(*histories, np.zeros((LAGS, 1 + 2 * LAGS)), np.zeros((LAGS, 1 + LAGS)))
 
-    def observe(
-        self, series: Floats, follows: Bools, taps: Floats, dynamics: Dynamics, retention: float
-    ) -> "Timing":
+    def observe(self, series: Floats, follows: Bools, taps: Floats, dynamics: Dynamics) -> "Timing":
         """`series` (T, 3 k) is the residual under `dynamics`, then q, then p, at k BPMs each."""
         count, probes = len(series), series.shape[1] // 3
         white = convolve(series, taps, self.raw)
@@ -95,11 +105,15 @@ class Timing:
         return Timing(
             latest(self.raw, series),
             drivers[count:].copy(),
-            retention * self.sums + np.column_stack((answer, model, scatter.T @ scatter)),
-            np.exp(-count / _RECENT) * self.recent + np.column_stack((answer, p.T @ p)),
+            self.sums + np.column_stack((answer, model, scatter.T @ scatter)),
+            self.recent + np.column_stack((answer, p.T @ p)),
             int(since_gap[-1]),
             self.samples + count,
         )
+
+    def aged(self, samples: int, retention: float) -> "Timing":
+        recent = np.exp(-samples / _RECENT) * self.recent
+        return replace(self, sums=retention * self.sums, recent=recent)
 
     def fit(self, dynamics: Dynamics) -> Fit:
         """Test `dynamics`, and look for better where they fail."""
@@ -112,15 +126,27 @@ class Timing:
         root = axes.T / np.sqrt(variances.clip(0) + 1e-3 * variances[-1])[:, None]
         problem = _Problem(root @ answer[:used, 0], root @ model[:used])
         now = float(problem.misfits(_response(dynamics)[None])[0])
-        if now < _SIGNIFICANT:
-            return Fit(samples=self.samples)
         total = float(problem.answer @ problem.answer)
-        misfit = np.sqrt((now - used) / total) if now > _SIGNIFICANT + 3 * used else 0.0
+        misfit = float(np.sqrt((now - used) / total)) if now > _SIGNIFICANT + 3 * used else 0.0
+        fit = Fit(None, misfit, total > _ANSWERED + 5 * now)
+        settling = dynamics.supply_time + dynamics.damping_time > 0
+        if now < _SIGNIFICANT and not settling:
+            return fit
         best, least = problem.best()
         better = Dynamics(int(best[0]), float(best[1]), float(best[2]))
-        clearly = now - least > max(_SIGNIFICANT, least)
-        matters = distance(dynamics, better) > _NEGLIGIBLE
-        return Fit(better if clearly and matters else None, misfit, self.samples)
+        change = distance(dynamics, better)
+        if settling and better.delay == dynamics.delay and change < SLIGHT:
+            # Time constants that are known to be there follow the data closely.
+            clearly = now - least > 2 + 0.05 * least
+        else:
+            clearly = now - least > max(_SIGNIFICANT, least) and change > _NEGLIGIBLE
+        fits = least < _SIGNIFICANT + 3 * used + 0.01 * total
+        return replace(fit, better=better) if clearly and fits else fit
+
+    def gain(self, assumed: Dynamics, true: Dynamics) -> float:
+        """The factor by which a matrix is too large that was learned with `assumed` dynamics."""
+        seen = _response(assumed) @ self.sums[:, 1 : 1 + LAGS]
+        return float(seen @ _response(true) / (seen @ _response(assumed)))
 
     def closed_loop(self, dynamics: Dynamics) -> Floats:
         """(LAGS,) the orbit that follows one offset, with the feedback's answer to it."""
@@ -158,7 +184,7 @@ class _Problem:
         reach = 0.4
         for _ in range(12 if terms else 0):
             around = _neighbours(terms)
-            candidates = candidates[misfits.argmin()] * np.exp(reach * around)
+            candidates = np.minimum(candidates[misfits.argmin()] * np.exp(reach * around), _SLOWEST)
             misfits = self.misfits(impulse_responses(candidates, LAGS))
             if np.abs(around[misfits.argmin()]).max() < 1:
                 reach /= 3
@@ -169,7 +195,7 @@ class _Problem:
 
 @cache
 def _grid(terms: int) -> Floats:
-    times = [np.geomspace(0.01, 12, 22) if term < terms else np.zeros(1) for term in range(2)]
+    times = [np.geomspace(0.01, _SLOWEST, 22) if term < terms else np.zeros(1) for term in range(2)]
     grid = np.stack(np.meshgrid(np.arange(LONGEST_DELAY + 1.0), *times), axis=-1).reshape(-1, 3)
     return np.asarray(grid[grid[:, 1] >= grid[:, 2]])
 
@@ -178,37 +204,3 @@ def _grid(terms: int) -> Floats:
 def _neighbours(terms: int) -> Floats:
     steps = [np.linspace(-1, 1, 15) if term < terms else np.zeros(1) for term in range(2)]
     return np.stack(np.meshgrid(np.zeros(1), *steps), axis=-1).reshape(-1, 3)
-
-
-@dataclass(frozen=True)
-class Echo:
-    """Finds the delay roughly where there is no matrix to predict the orbit with."""
-
-    history: Floats
-    """(LONGEST_DELAY, m) of the dither changes."""
-    sums: Floats
-    """(LONGEST_DELAY + 1, k, m) Σ y hᵀ for each lag, with y scaled to unit variance."""
-    power: Floats
-    """(m,) Σ h²."""
-
-    @classmethod
-    def start(cls, probes: int, m: int) -> Self:
-        sums = np.zeros((LONGEST_DELAY + 1, probes, m))
-        return cls(np.zeros((LONGEST_DELAY, m)), sums, np.zeros(m))
-
-    def observe(self, orbit: Floats, dither: Floats) -> "Echo":
-        size = np.sqrt(np.mean(orbit**2, axis=0))
-        scaled = (orbit / np.where(size > 0, size, np.inf)).T
-        both = np.concatenate((self.history, dither))
-        sums = [scaled @ both[start:][: len(orbit)] for start in range(LONGEST_DELAY, -1, -1)]
-        power = self.power + np.sum(dither**2, axis=0)
-        return Echo(both[len(orbit) :].copy(), self.sums + np.array(sums), power)
-
-    def delay(self, present: int) -> int | None:
-        """The lag at which the orbit answers, if that is far from `present`."""
-        moved = self.power > 0
-        if not moved.any():
-            return None
-        energy = np.mean(self.sums[:, :, moved] ** 2 / self.power[moved], axis=(1, 2))
-        loud = energy.max() > 3 + 40 / moved.sum()
-        return int(energy.argmax()) if loud and energy[present] < 1 + energy.max() / 5 else None

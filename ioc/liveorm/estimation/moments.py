@@ -16,7 +16,7 @@ import numpy as np
 from liveorm.arrays import Bools, Floats
 from liveorm.estimation.posterior import Evidence
 
-_RIDGE = 1e-5
+_RIDGE = 2e-5
 _ROUNDING = 1e-12
 """No noise variance counts as less than this share of the signal's."""
 _FEW = 30.0
@@ -65,42 +65,43 @@ class Moments:
         """The sums over a block. `widths` (m,) makes correctors of different units comparable."""
         kind = dither.dtype
         power = dither**2
-        weight = power @ (widths**2).astype(kind)
-        total, total_squares = float(weight.sum()), float(weight.astype(float) @ weight)
+        weight = (power @ ((widths / widths.max()) ** 2).astype(kind)).astype(float)
+        # Scaled to 1 for the products, so that single precision has room in any unit.
+        peak = weight.max() or 1.0
+        relative = (weight / peak).astype(kind)
+        weight, peak = weight * widths.max() ** 2, peak * widths.max() ** 2
+        total = weight.sum()
         weights, missed = np.full(residual.shape[1], total), None
-        if absent is not None:
-            rows = np.flatnonzero(absent.any(axis=0))
-            lost = absent[:, rows].T.astype(kind)
-            missed = np.zeros((len(weights), len(widths)))
-            missed[rows] = lost @ power
-            weights[rows] = (1 - lost) @ weight
+        if absent is not None and (rows := np.flatnonzero(absent[weight > 0].any(axis=0))).size:
+            lost = absent[:, rows].T
+            missed = np.zeros((len(weights), len(widths)), kind)
+            missed[rows] = lost.astype(kind) @ power
+            weights[rows] = ~lost @ weight
         moments = cls(
-            score=(residual.T @ dither).astype(float, copy=False),
-            cross=(correctors.T @ dither).astype(float, copy=False),
-            spread=(dither.T @ dither).astype(float, copy=False),
-            squares=(weight @ residual**2).astype(float),
+            score=residual.T @ dither,
+            cross=correctors.T @ dither,
+            spread=dither.T @ dither,
+            squares=peak * (relative @ residual**2).astype(float),
             weights=weights,
-            totals=np.array([total, total_squares, total]),
+            totals=np.array([total, weight @ weight, total]),
             colour=np.zeros((2, len(weights))),
             missed=missed,
         )
         if not rough:
             return moments
-        root = np.sqrt(weight)[:, None]
-        weighted = (correctors * root).astype(float, copy=False)
-        residual = residual * root.astype(float)
+        root = np.sqrt(relative)[:, None]
+        weighted = correctors * root
         return replace(
             moments,
-            squares=np.einsum("ti,ti->i", residual, residual),
-            slope=residual.T @ weighted,
-            curvature=weighted.T @ weighted,
+            slope=peak * ((residual * root).T @ weighted).astype(float),
+            curvature=peak * (weighted.T @ weighted).astype(float),
             rough=np.array([weights, np.full(len(weights), total)]),
         )
 
     @property
     def power(self) -> Floats:
         """(m,) Σ h²."""
-        return np.diag(self.spread)
+        return self.spread.diagonal().astype(float)
 
     @property
     def dithered(self) -> Bools:
@@ -117,12 +118,17 @@ class Moments:
         """(n,) how much of the dither each BPM has seen."""
         return np.clip(self.weights / max(self.totals[0], 1e-100), 0, 1)
 
+    @property
+    def excess(self) -> Floats:
+        """(n,) the variance of the scores over what white noise would give them."""
+        return np.asarray((self.colour[0] + _FEW) / (self.colour[1] + _FEW))
+
     def seen(self) -> Floats | None:
         """(n, m) the same for each corrector. None: all of it."""
         if self.missed is None:
             return None
         seen = 1 - self.missed / np.where(self.dithered, self.power, np.inf)
-        return np.where((seen > 1e-5) & (self.weights > 0)[:, None], seen, 0)
+        return np.where((seen > 1e-4) & (self.weights > 0)[:, None], seen, 0)
 
     def plus(self, new: "Moments", retention: float) -> "Moments":
         """These sums, times `retention`, and the new ones."""
@@ -131,7 +137,9 @@ class Moments:
             part = getattr(new, name)
             if old is not None and retention != 1:
                 old = old * (retention ** np.array([1, 1, 2]) if name == "totals" else retention)
-            sums[name] = part if old is None else old if part is None else old + part
+            if part is not None:
+                old = part.astype(float) if old is None else old + part
+            sums[name] = old
         return Moments(**sums)
 
     def with_colour(self, inflation: float) -> "Moments":
@@ -139,12 +147,45 @@ class Moments:
 
         `inflation` is what the anchor's own error does to the scatter of the scores.
         """
-        columns = self.dithered / np.where(self.dithered, self.power, 1)
-        ratio = np.nan_to_num(
-            self.score**2 @ columns / np.where(self.squares, self.variance, np.nan)
+        power, kind = self.power, self.score.dtype
+        moved = power > 1e-30
+        scaled = self.score * (moved / np.sqrt(np.where(moved, power, 1))).astype(kind)
+        heard = (self.squares > 0) & (self.weights > 1e-100)
+        scatter = np.einsum("ij,ij->i", scaled, scaled) / np.where(heard, self.variance, np.inf)
+        return replace(
+            self, colour=np.array([scatter / inflation, self.shares * moved.sum() * heard])
         )
-        expected = self.shares * self.dithered.sum() * (self.squares > 0)
-        return replace(self, colour=np.array([ratio / inflation, expected]))
+
+    def weighted(self, common: float, rows: Floats | None) -> "Moments":
+        """In double precision, with a weight for all and one of at most 1 for each BPM."""
+        own = np.ones(len(self.weights)) if rows is None else rows
+        weight, factor = common * own, np.float64(common)
+        missed = None if self.missed is None else weight[:, None] * self.missed
+        if rows is not None:
+            missed = np.outer(common - weight, self.power) + (0 if missed is None else missed)
+        # Noise gets into the scores with the square of the weight.
+        return Moments(
+            score=weight[:, None] * self.score,
+            cross=self.cross.astype(float) * factor,
+            spread=self.spread.astype(float) * factor,
+            squares=weight**2 * self.squares,
+            weights=weight * self.weights,
+            totals=self.totals * factor ** np.array([1, 2, 1]),
+            colour=self.colour * own,
+            missed=missed,
+            slope=None if self.slope is None else weight[:, None] ** 2 * self.slope,
+            curvature=None if self.curvature is None else factor**2 * self.curvature,
+            rough=None if self.rough is None else self.rough * [weight**2, factor**2 + 0 * own],
+        )
+
+    def with_gain(self, gain: float) -> "Moments":
+        """As if the correctors had moved `gain` times as far, and the anchor were that much less."""
+        return replace(
+            self,
+            cross=gain * self.cross,
+            slope=None if self.slope is None else gain * self.slope,
+            curvature=None if self.curvature is None else gain**2 * self.curvature,
+        )
 
     def without(self, rows: Bools) -> "Moments":
         """As if these BPMs had given no reading."""
@@ -175,6 +216,8 @@ class Moments:
         explained = np.sum(step * (self.slope + slope), axis=1)
         # Taking a share of the common sums leaves an error, which stays in the noise.
         unsure = np.minimum(2 * (1 - share[:, 0]), 1)
+        # So does rounding, in proportion to what is taken out.
+        unsure = np.maximum(unsure, 1e-6)
         return self.squares - np.where(explained > 0, (1 - unsure) * explained, 0), slope
 
     def freedom(self, fitted: Floats | float) -> Floats:
@@ -196,7 +239,6 @@ class Moments:
         gain = faded / max(self.totals[2] / self.totals[0] * faded, 0.5)
         projection = gain * np.linalg.solve(spread, cross.T)
 
-        colour = (self.colour[0] + _FEW) / (self.colour[1] + _FEW)
         signal = anchor**2 @ self.power / max(float(self.freedom(0).max()), 1)
         floor = _ROUNDING * signal + 1e-200
         guess = np.maximum(np.where(np.isnan(noise), self.variance, noise), floor)
@@ -205,8 +247,10 @@ class Moments:
         def refit_noise(step: Floats, fitted: Floats) -> Floats:
             freedom = self.freedom(fitted)
             variance = replace(self, squares=self._refitted(step)[0]).variance
-            variance *= colour * self.freedom(0) / np.maximum(freedom - 2, 1)
+            variance *= self.excess * self.freedom(0) / np.maximum(freedom - 2, 1)
             return np.where(freedom >= 5, np.maximum(variance, floor), guess)
 
         pull = (score[:, every] * scale) @ projection
-        return Evidence(anchor, pull, cross @ projection, self.shares, guess, refit_noise)
+        return Evidence(
+            anchor, pull, cross @ projection, self.dithered, self.shares, guess, refit_noise
+        )

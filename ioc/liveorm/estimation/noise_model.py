@@ -17,6 +17,12 @@ from liveorm.estimation.prior import Prior
 
 _NODES = 0.95 * (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 _TO_WEIGHTS = np.linalg.inv(np.vander(_NODES)) * (1 - _NODES**2)
+_LOOSER = 3.0
+_CLEAR = 0.15
+"""The θ from which the residuals can tell it."""
+_REVERSED = 12.0
+_REJECTED = 6.0
+"""The fall in −ln likelihood for which readout noise is believed to be there."""
 
 
 def _weights(theta: float) -> Floats:
@@ -106,48 +112,78 @@ class NoiseModel:
             )
 
         pull = cross / np.where(shares > 0, shares, np.inf)[:, None]
-        return Evidence(anchor, pull, gram, shares, guess, refit_noise)
+        return Evidence(anchor, pull, gram, gram.diagonal() > 0, shares, guess, refit_noise)
 
     def tuned(self, solution: Solution, prior: Prior) -> tuple["NoiseModel", Floats]:
-        """With the likeliest θ, for sums anchored at `solution`. Also (n, m) its error's effect.
-
-        At full loop gain the residuals hardly tell θ from the overall gain of the matrix. The
-        prior does, so θ is chosen for the marginal likelihood.
-        """
+        """With the likeliest θ, for sums anchored at `solution`. Also (n, m) its error's effect."""
         alive = (self.readings > 5) & np.isfinite(solution.noise)
         effect = np.zeros_like(solution.response)
         if not alive.any():
             return self, effect
-        columns = prior.widths * solution.column_doubt
-        # The eigenmodes change little with θ, so those at the present one serve for all.
-        _, vectors = eigenmodes(np.tensordot(_weights(self.theta), self.grams, 1), columns)
-        modes = vectors * columns[:, None]
-        strengths = np.einsum("kja,ja->ka", self.grams @ modes, modes)
-        crosses = self.crosses[:, alive] @ modes
-        offset = (prior.centre - solution.response)[alive] @ (vectors / columns[:, None])
-        stiffness = (solution.noise / (prior.rows * solution.row_doubt) ** 2)[alive, None]
-        shares, squares = self.shares[alive, None], self.squares[:, alive]
+        likelihood = _Likelihood(self, solution, prior, alive)
+        # A tune shift changes all elements together, more than a prior on each of them expects.
+        costs, variances = likelihood.scan(_LOOSER**2, float(_NODES[-1])), _LOOSER**2
+        theta = min(costs, key=costs.__getitem__)
+        if theta < _CLEAR:
+            # At full loop gain the residuals cannot tell a small θ from the overall gain of the
+            # matrix. Only the prior can, and θ = 0 stands unless that rejects it.
+            costs, variances = likelihood.scan(1.0, 2 * _CLEAR), 1.0
+            theta = min(costs, key=costs.__getitem__)
+            theta = theta if costs[0.0] > costs[theta] + _REJECTED else 0.0
+        # How the matrix moves on the way to a θ that is two standard deviations off.
+        likeliest = min(costs, key=costs.__getitem__)
+        rises = {other: max(cost - costs[likeliest], 0.01) for other, cost in costs.items()}
+        other = min(rises.keys() - {likeliest}, key=lambda other: abs(np.log(rises[other] / 2)))
+        shift = likelihood.at(other, variances)[1] - likelihood.at(likeliest, variances)[1]
+        effect[alive] = shift @ likelihood.modes.T / np.sqrt(2 * max(rises[other], 0.5))
+        return replace(self, theta=theta), effect
 
-        def cost(theta: float) -> tuple[float, Floats]:
-            weights = _weights(theta)
-            total = shares * np.maximum(weights @ strengths, 0) + stiffness
-            pull = np.tensordot(weights, crosses, 1) + stiffness * offset
-            step = pull / total
-            left = weights @ squares + np.sum(stiffness * offset**2 - pull * step, axis=1)
-            left = np.maximum(left, 1e-6 * (solution.noise * self.readings)[alive])
-            return float(self.readings[alive] @ np.log(left) + np.log(total).sum()) / 2, step
 
+class _Likelihood:
+    """Of θ, with the matrix integrated out.
+
+    The eigenmodes of Σ u uᵀ change little with θ, so those at the present θ serve for all.
+    """
+
+    def __init__(self, model: NoiseModel, solution: Solution, prior: Prior, alive: Bools) -> None:
+        # A wrong θ casts doubt on the reference too, though never as much as a wrong sign does.
+        row_doubt, column_doubt = (
+            np.where(doubt > _REVERSED, doubt, 1)
+            for doubt in (solution.row_doubt, solution.column_doubt)
+        )
+        rows, gram = prior.rows * row_doubt, np.tensordot(_weights(model.theta), model.grams, 1)
+        self.modes = eigenmodes(gram, prior, column_doubt, gram.diagonal() > 0)[1].T
+        self._strengths = np.einsum("kja,ja->ka", model.grams @ self.modes, self.modes)
+        self._crosses = model.crosses[:, alive] @ self.modes
+        self._offset = np.linalg.solve(self.modes, (prior.centre - solution.response)[alive].T).T
+        self._stiffness = (solution.noise / rows**2)[alive, None]
+        self._shares, self._squares = model.shares[alive, None], model.squares[:, alive]
+        self._readings = model.readings[alive]
+        self._least = 1e-6 * solution.noise[alive] * self._readings
+
+    def at(self, theta: float, variances: float, every: int = 1) -> tuple[float, Floats]:
+        """−ln of it, and the matrix's step in each mode, from one BPM in `every`.
+
+        `variances` are the prior's, relative to those stated.
+        """
+        weights, rows = _weights(theta), slice(None, None, every)
+        stiffness, offset = self._stiffness[rows] / variances, self._offset[rows]
+        total = self._shares[rows] * np.maximum(weights @ self._strengths, 0) + stiffness
+        pull = np.einsum("k,kia->ia", weights, self._crosses[:, rows]) + stiffness * offset
+        step = pull / total
+        left = weights @ self._squares[:, rows] + np.sum(
+            stiffness * offset**2 - pull * step, axis=1
+        )
+        misfit = self._readings[rows] @ np.log(np.maximum(left, self._least[rows]))
+        return float(misfit + np.log(total / stiffness).sum()) / 2, step
+
+    def scan(self, variances: float, high: float) -> dict[float, float]:
+        """−ln of it at θ = 0, and at others up to `high` that close in on the likeliest."""
         costs: dict[float, float] = {}
-        low, high = 0.0, float(_NODES[-1])
-        for _ in range(7):
+        low, every = 0.0, self._offset.size // 30_000 + 1
+        for _ in range(9):
             grid = np.linspace(low, high, 5 if costs else 7).round(9).tolist()
-            costs |= {theta: cost(theta)[0] for theta in grid if theta not in costs}
+            costs |= {x: self.at(x, variances, every)[0] for x in grid if x not in costs}
             best = int(np.argmin([costs[theta] for theta in grid]))
             low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-        theta = min(costs, key=costs.__getitem__)
-        # How the matrix moves on the way to a θ that is two standard deviations off.
-        rises = {other: max(value - costs[theta], 0.01) for other, value in costs.items()}
-        other = min(rises.keys() - {theta}, key=lambda other: abs(np.log(rises[other] / 2)))
-        shift = (cost(other)[1] - cost(theta)[1]) @ modes.T
-        effect[alive] = shift / np.sqrt(2 * max(rises[other], 0.5))
-        return replace(self, theta=theta), effect
+        return costs

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from liveorm.arrays import Bools, Floats
-from liveorm.estimation.blocks import Block
+from liveorm.estimation.blocks import HUGE, Block
 from liveorm.estimation.dynamics import Lag
 from liveorm.estimation.estimate import BpmStatus, Dynamics, Estimate, Settings, Trust
 from liveorm.estimation.prior import Prior
@@ -85,13 +85,13 @@ class PaperEstimator(StreamingEstimator[Sums]):
             squares = np.einsum("ti,ti->i", errors, errors)
         readings, missed = np.full(len(squares), weights.sum()), np.zeros(len(squares))
 
-        anchored = learned.anchored | ~np.isfinite(squares)
+        anchored = learned.anchored | ~(squares < HUGE**2)
         if (anchored != learned.anchored).any():
             learned = self._anchor(learned, anchored)
         cross = None
         if anchored.any():
             own = errors[:, anchored] - felt @ learned.anchor[anchored].T
-            absent = ~(np.abs(own) < 1e100)
+            absent = ~(np.abs(own) < HUGE)
             own[absent] = 0
             cross = np.zeros_like(learned.cross)
             cross[anchored], cross[~anchored] = own.T @ felt, errors[:, ~anchored].T @ felt

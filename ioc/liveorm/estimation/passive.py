@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Bools, Floats, Ints, rms
-from liveorm.estimation.changes import ALARM, Watch, independent
+from liveorm.estimation.changes import ALARM, Watch, independence
 from liveorm.estimation.dynamics import since
 from liveorm.estimation.noise_model import NoiseModel
 from liveorm.estimation.posterior import Anchor, Posterior, Solution, solve
@@ -16,8 +16,8 @@ from liveorm.estimation.whiteness import FAILED, Whiteness
 
 _RINGING = 8
 """Pairs after a gap or a lost reading in which the noise filter has not yet caught up."""
-_ENOUGH = 200
-"""Pairs to check an estimate on before it is shown."""
+_UNSEEN = 0.07
+"""The autocorrelation that the check must be able to see before an estimate is shown."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,9 @@ class Passive:
     passed: Solution | None = None
     """The latest anchor that stood the check."""
     passed_on: float = 0.0
-    """On so many pairs."""
+    """On so many readings."""
+    held: Floats | None = None
+    """(n, m) the latest of those that was plausible as well."""
     before: Solution | None = None
     """What the matrix was before something changed, to tell whether that was the matrix."""
 
@@ -64,22 +66,29 @@ class Passive:
     @property
     def sound(self) -> bool:
         """Whether the check has had its chance, and found nothing."""
-        checked = self.passed is not None or self.whiteness.samples >= _ENOUGH or self.harmless
-        return checked and not self.failed and self.watch.surprise <= ALARM
+        solution, readings = self.anchor.solution, self.whiteness.readings
+        unseen = self.tolerance + FAILED / np.sqrt(max(readings, 1))
+        # A bias looks like a poor reference, so it takes a sharper check to overrule that.
+        overruled = solution.row_doubt.max() * solution.column_doubt.max() > 1
+        checked = unseen < (_UNSEEN / 2 if overruled else _UNSEEN) or self.harmless
+        return (
+            (checked or self.passed is not None)
+            and not self.failed
+            and self.watch.surprise <= ALARM
+        )
 
     @property
     def upset(self) -> bool:
         """Whether the ring is no longer as it was when an estimate stood the check."""
         if self.passed is None:
             return False
-        power = min(self.passed_on / max(self.whiteness.samples, 1), 1)
+        power = min(self.passed_on / max(self.whiteness.readings, 1), 1)
         sudden = self.failed and self.whiteness.significance * np.sqrt(power) > 2 * FAILED
         return bool(sudden) or self.watch.surprise > ALARM
 
-    def absorb(
-        self, correctors: Floats, follows: Bools, screened: Screened, retention: float
-    ) -> "Passive":
-        """Add a block, with its corrector changes as the beam feels them."""
+    def absorb(self, follows: Bools, screened: Screened, retention: float) -> "Passive":
+        """Add a block."""
+        correctors = screened.correctors
         broken = ~follows[:, None] | screened.wild
         if screened.absent is not None:
             broken |= screened.absent
@@ -88,18 +97,17 @@ class Passive:
             usable, last = intact >= _RINGING, intact[-1].copy()
         else:
             usable, last = ~broken, self.intact + len(correctors)
-        correctors = correctors * ~screened.dropped[:, None]
         residual = screened.residual * ~screened.wild
         model, residual, correctors = self.model.observe(residual, correctors, usable, retention)
         learned = replace(self, model=model, intact=last, samples=self.samples + len(correctors))
-        if retention != 1 and self.passed is not None:
-            centre = self.centre + (1 - retention) * (self.passed.response - self.centre)
+        if retention != 1 and self.held is not None:
+            centre = self.centre + (1 - retention) * (self.held - self.centre)
             learned = replace(learned, centre=centre)
         if not self.anchored_at:
             return learned
 
         noise = np.sqrt(np.nan_to_num(self.anchor.solution.noise, nan=np.inf))
-        checked = int(usable.any(axis=1).sum())
+        checked = int(np.count_nonzero(usable))
         whiteness = self.whiteness.observe(residual / noise, self.tolerance, checked)
         learned = replace(learned, whiteness=whiteness)
         if self.passed is None or not self.anchor.known.any():
@@ -108,13 +116,15 @@ class Passive:
             residual = np.where(screened.wild, screened.residual, residual)
         gram = correctors.T @ correctors
         weight = correctors**2 @ self.anchor.sizes**2
+        variance = weight @ residual**2 / max(weight.sum(), 1e-300)
         watch = self.watch.observe(
             residual.T @ correctors,
-            weight @ residual**2 / max(weight.sum(), 1e-300),
-            power=np.diag(gram) * self.anchor.known,
+            variance,
+            power=gram.diagonal() * self.anchor.known,
             moves=np.count_nonzero(correctors, axis=0),
-            error=(self.anchor.rows, self.anchor.errors * np.diag(gram)),
-            freedom=independent(gram) / len(gram),
+            error=(self.anchor.rows, self.anchor.errors * gram.diagonal()),
+            freedom=independence(gram),
+            overlap=1.0,
         )
         return replace(learned, watch=watch)
 
@@ -130,7 +140,7 @@ class Passive:
 
     def due(self, memory: float | None) -> bool:
         """Whether enough is new to be worth fitting the noise model again."""
-        least = max(_ENOUGH, 4 * len(self.anchor.errors))
+        least = max(200, 16 * len(self.anchor.errors))
         interval = min(self.anchored_at / 2, memory or np.inf)
         return self.samples - self.anchored_at >= max(interval, least)
 
@@ -139,35 +149,51 @@ class Passive:
         learned = self
         if self.failed:
             learned = replace(
-                self, passed=None, passed_on=0.0, watch=Watch.start(*self.slack.shape)
+                self, passed=None, held=None, passed_on=0.0, watch=Watch.start(*self.slack.shape)
             )
         elif self.sound and self.anchored_at:
-            learned = replace(self, passed=self.anchor.solution, passed_on=self.whiteness.samples)
+            learned = replace(self, passed=self.anchor.solution, passed_on=self.whiteness.readings)
+            if self.plausible(self.anchor.solution, prior):
+                learned = replace(learned, held=self.anchor.solution.response)
         prior = replace(prior, centre=self.centre)
         if not self.anchored_at:
             learned = learned._anchored(prior)
-        for _ in range(4):
+        for _ in range(4 if self.slack.size < 10_000 else 2):
             model, slack = learned.model.tuned(learned.anchor.solution, prior)
             settled = abs(model.theta - learned.model.theta) < 0.02
             learned = replace(learned, model=model, slack=slack)._anchored(prior)
             if settled:
                 break
-        return replace(
-            learned,
-            whiteness=self.whiteness.faded(
-                0.3 + 0.7 * self.failed * min(1, 1.5 * FAILED / max(self.whiteness.significance, 1))
-            ),
-            anchored_at=self.samples,
-        )
+        # The old fit's verdict stands until new residuals outweigh it.
+        whiteness = self.whiteness.faded(0.3)
+        watch = learned.watch.anchored()
+        return replace(learned, whiteness=whiteness, watch=watch, anchored_at=self.samples)
+
+    def plausible(self, solution: Solution, prior: Prior) -> bool:
+        """Whether it is as near the centre as the prior says, but for what no bias could cause.
+
+        Some noise leaves white residuals and a wrong matrix. It changes no signs, though, and
+        never a few columns alone.
+        """
+        if self.harmless or not self.centre.any():
+            return True
+        unit = prior.sigma
+        found, centre = solution.response / unit, self.centre / unit
+        for axis in (1, 0, 1):
+            centre = centre * np.where(np.sum(found * centre, axis, keepdims=True) < 0, -1, 1)
+        scatter = (solution.sigma / unit) ** 2 * (solution.prior_sigma(prior) > unit)
+        columns = np.sort(np.mean((found - centre) ** 2 - scatter, axis=0))
+        odd = min(np.count_nonzero(columns > 12), len(columns) // 10)
+        return bool(columns[: len(columns) - odd].mean() < 1)
 
     def differs(self) -> bool:
         """Whether the matrix is clearly other than it was `before`."""
-        if self.before is None or self.passed is None:
+        if self.before is None or self.passed is None or self.failed:
             return False
         now, then = self.passed, self.before
         scores = (now.response - then.response) ** 2 / (now.sigma**2 + then.sigma**2)
         worst = max(scores.mean(axis=0).max(), scores.mean(axis=1).max())
-        return bool(worst > 2 * ALARM or scores.mean() > 4 + 2 * ALARM / scores.shape[1])
+        return bool(worst > 16 or scores.mean() > 6)
 
     def _anchored(self, prior: Prior) -> "Passive":
         posterior = self.solve(prior)
@@ -183,6 +209,6 @@ class Passive:
             self,
             anchor=anchor,
             model=self.model.moved(solution.response - self.anchor.solution.response),
-            tolerance=0.002 + 2 * (fitted + 1) / pairs,
+            tolerance=0.002 + 2 * (fitted + 1) / pairs + 2 / np.sqrt(pairs * len(anchor.rows)),
             harmless=bool(harmless),
         )

@@ -12,6 +12,9 @@ from liveorm.estimation.prior import Prior
 _CONTRADICTED = 12.0
 """Mean z² of a row or column beyond which its prior was wrong, even if all errors are as one."""
 _ALL_CONTRADICTED = 2.5
+_UNEXCITED = 1e-6
+_CONVINCING = 12.0
+"""Log odds against the reference being exact."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,8 @@ class Evidence:
     pull: Floats
     gram: Floats
     """(m, m) the information in each row, times its noise variance."""
+    excited: Bools
+    """(m,) the columns that were moved on purpose."""
     shares: Floats
     """(n,) how much of that each BPM was there for."""
     noise: Floats
@@ -88,6 +93,11 @@ class Anchor:
         sizes = np.maximum(np.sqrt(weights @ solution.response**2), widths)
         return cls(solution, rows, errors, sizes, errors < widths / 2)
 
+    def under(self, prior: Prior) -> "Anchor":
+        """After the prior has been given its scale."""
+        sigma = np.where(self.known, self.solution.sigma, self.solution.prior_sigma(prior))
+        return self.at(replace(self.solution, sigma=sigma), prior)
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -104,22 +114,33 @@ class Posterior:
     widths: Floats
     """(n, 1) the prior's sigma in each mode."""
 
-    def cautious(self) -> tuple[Floats, float]:
-        """The matrix under the narrower prior that the data favour, and the evidence for it.
+    def cautious(self) -> tuple[Floats, bool]:
+        """The matrix under the narrower prior that the data favour, and whether it is surely
+        better than the centre.
 
         A reference is often better than was stated, and then the first noisy data would make it
-        worse. The evidence is the log odds against the reference being exact.
+        worse. Its errors tend to lie in the strong modes, which are the slowest to be learned.
         """
         weights = self.weights
-        scores = (self.shift / self.widths) ** 2 * (1 + weights) ** 2 / np.maximum(weights, 1e-300)
-        every = max(weights.size // 20_000, 1) | 1
-        some, their_scores = weights.ravel()[::every], scores.ravel()[::every]
-        narrowings = 2.0 ** -np.arange(14)
-        gains = narrowings[:, None] * some
-        odds = every / 2 * np.sum(their_scores * gains / (1 + gains) - np.log1p(gains), axis=1)
-        best = narrowings[odds.argmax()] if odds.max() > 2 else 0.0
-        shift = self.shift * (best * (1 + weights) / (1 + best * weights))
-        return self.centre + shift @ self.modes, float(odds.max())
+        strengths = weights.max(axis=0)
+        if not strengths.any():
+            return self.centre, False
+        excited = strengths > _UNEXCITED * strengths.max()
+        shape = _tilt(strengths)
+        priors = np.array([4.0**-k * shape**p for k in np.arange(0, 6, 0.5) for p in (0, 0.5, 1)])
+        every = weights.size // 10_000 + 1
+        some = weights[::every]
+        scores = (self.shift / self.widths)[::every] ** 2 * (1 + some) ** 2 / (some + 1e-300)
+        gains = priors[:, None] * some
+        odds = np.sum(scores * gains / (1 + gains) - np.log1p(gains), axis=(1, 2)) * every / 2
+        best = int(odds.argmax())
+        if odds[best] < 2:
+            return self.centre, False
+        narrowing, gain = priors[best], gains[best]
+        learned = np.mean(gain / (1 + gain), axis=0)[excited] @ narrowing[excited]
+        improved = odds[best] > _CONVINCING and learned > 0.25 * narrowing[excited].sum()
+        shift = self.shift * (narrowing * (1 + weights) / (1 + narrowing * weights))
+        return self.centre + shift @ self.modes, bool(improved)
 
 
 def solve(evidence: Evidence, prior: Prior, row_doubt: Floats, column_doubt: Floats) -> Posterior:
@@ -134,21 +155,39 @@ def solve(evidence: Evidence, prior: Prior, row_doubt: Floats, column_doubt: Flo
     return posterior
 
 
-def eigenmodes(gram: Floats, widths: Floats) -> tuple[Floats, Floats]:
-    """Eigenvalues and eigenvectors of `gram` in units of the prior, with rounding noise cut."""
-    moved = np.flatnonzero(np.diag(gram) > 0)
-    strengths, vectors = np.zeros(len(gram)), np.eye(len(gram))
-    block = np.ix_(moved, moved) if len(moved) < len(gram) else np.s_[:, :]
-    strengths[moved], vectors[block] = np.linalg.eigh((gram * np.outer(widths, widths))[block])
-    return np.where(strengths > 1e-14 * strengths.max(), strengths, 0), vectors
+def eigenmodes(
+    gram: Floats, prior: Prior, column_doubt: Floats, excited: Bools
+) -> tuple[Floats, Floats]:
+    """The information (m,) in each of the modes (m, m), which are independent in both prior and
+    data. A mode is a row, and as large as its prior uncertainty."""
+    # Nothing is inferred of a column from its neighbours, if it is unmeasured or at fault.
+    alike = excited & (column_doubt == column_doubt.min())
+    correlation = prior.correlation * np.outer(alike, alike)
+    np.fill_diagonal(correlation, 1)
+    modes = np.linalg.cholesky(correlation).T * (prior.widths * column_doubt)
+    moved = gram.diagonal() > 0
+    some = slice(None) if moved.all() else np.flatnonzero(moved)
+    strengths = np.zeros(len(gram))
+    strengths[some], vectors = np.linalg.eigh(modes[some] @ gram @ modes[some].T)
+    modes[some] = vectors.T @ modes[some]
+    return np.where(strengths > 1e-14 * strengths.max(), strengths, 0), modes
+
+
+def _tilt(strengths: Floats) -> Floats:
+    """(m,) 1 for the mode that is least excited, and less for the others.
+
+    Feedback and shaped dither both move least in the modes that the orbit answers most, and
+    those are the modes that an error of the optics changes most.
+    """
+    weakest = strengths[strengths >= _UNEXCITED * strengths.max()].min()
+    return np.minimum((weakest + 1e-300) / (strengths + 1e-300), 1)
 
 
 def _solve(evidence: Evidence, prior: Prior, row_doubt: Floats, column_doubt: Floats) -> Posterior:
     rows, columns = prior.rows * row_doubt, prior.widths * column_doubt
-    strengths, vectors = eigenmodes(evidence.gram, columns)
-    modes = vectors.T * columns
+    strengths, modes = eigenmodes(evidence.gram, prior, column_doubt, evidence.excited)
     offset = prior.centre - evidence.anchor
-    pull = evidence.pull @ modes.T - (offset @ (vectors / columns[:, None])) * strengths
+    pull = (evidence.pull - offset @ evidence.gram) @ modes.T
     pull[:, strengths == 0] = 0
 
     noise = evidence.noise
@@ -162,7 +201,7 @@ def _solve(evidence: Evidence, prior: Prior, row_doubt: Floats, column_doubt: Fl
         if not (np.abs(np.log(noise / used)) > 0.2).any():
             break
     precision = np.nan_to_num(evidence.shares * rows**2 / noise)[:, None]
-    variance = (1 / (1 + precision * strengths)) @ vectors.T**2
+    variance = (1 / (1 + precision * strengths)) @ (modes / columns) ** 2
     sigma = np.sqrt(np.minimum(variance, 1)) * np.outer(rows, columns)
     solution = Solution(prior.centre + change, sigma, noise, row_doubt, column_doubt)
     return Posterior(solution, prior.centre, modes, weights, shift, rows[:, None])

@@ -5,9 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from liveorm.arrays import Bools, Floats, Ints
+from liveorm.arrays import Floats, Ints
+from liveorm.estimation.blocks import HUGE
 from liveorm.estimation.estimate import Settings
 
+_LIKE_THE_MATRIX = 0.5
 _UNKNOWN = 3.0
 """Without a reference, elements may be this many times orbit motion over corrector motion."""
 
@@ -23,6 +25,8 @@ class Prior:
     rows: Floats
     columns: Floats
     """(m,) zero where there is no reference, until the corrector's group has moved."""
+    correlation: Floats
+    """(m, m) between the errors along a row."""
     sized: bool = False
     """Whether the orbit has been seen to move, which tells how the BPM groups' units compare."""
 
@@ -39,7 +43,9 @@ class Prior:
         columns = (sizes / seed[:, None]).max(axis=0)
         rows = (sizes / np.where(columns > 0, columns, np.inf)).max(axis=1)
         rows = np.where(rows > 0, rows, seed / (settings.prior if columns.any() else 1))
-        return cls(reference, rows[bpms], settings.prior * columns[correctors], motion is not None)
+        correlation = error_correlation(reference / rows[bpms, None])
+        widths = settings.prior * columns[correctors]
+        return cls(reference, rows[bpms], widths, correlation, motion is not None)
 
     @property
     def widths(self) -> Floats:
@@ -56,7 +62,7 @@ class Prior:
         if self.sized and self.columns.all():
             return self
         bpm_group, corrector_group = groups(self.centre, settings)
-        power = np.where(np.abs(orbit) < 1e100, orbit, 0) ** 2
+        power = np.where(np.abs(orbit) < HUGE, orbit, 0) ** 2
         motion = np.sqrt(_means(power.mean(axis=0)[:, None], bpm_group)[:, 0])
         if not motion.any():
             return self
@@ -70,6 +76,19 @@ class Prior:
         size = _UNKNOWN * np.sqrt(np.mean(power / prior.rows**2))
         guess = size / np.where(moved > 0, moved, np.inf)
         return replace(prior, columns=np.where(prior.columns > 0, prior.columns, guess))
+
+
+def error_correlation(reference: Floats) -> Floats:
+    """(m, m) how the errors of a row's elements are expected to correlate.
+
+    A wrong tune, beating and BPM gains all give errors that look like the matrix itself: they lie
+    in its few strong modes. So half of the prior's variance is spread as the reference's is.
+    """
+    norms = np.linalg.norm(reference, axis=0)
+    columns = reference / np.where(norms > 0, norms, 1)
+    correlation = _LIKE_THE_MATRIX * (columns.T @ columns)
+    np.fill_diagonal(correlation, 1)
+    return np.asarray(correlation)
 
 
 def groups(reference: Floats, settings: Settings) -> tuple[Ints, Ints]:

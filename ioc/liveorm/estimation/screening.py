@@ -6,44 +6,41 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Bools, Floats, Ints
+from liveorm.estimation.blocks import HUGE
 from liveorm.estimation.dynamics import since
 from liveorm.estimation.estimate import BpmStatus
+from liveorm.estimation.posterior import Anchor
+from liveorm.estimation.stuck import Repeats
 
 _SPIKE = 6.0
 """Standard deviations."""
 _WILD = 4.0
-"""A BPM whose residuals grow by this factor for much of a block is not believed at first."""
+"""The factor by which a BPM's residuals have grown, for much of a block, to be called wild."""
 _TRANSIENT = 0.3
 """A pair in which this share of the BPMs spike is dropped whole."""
-_STUCK = 20.0
-"""−ln of the chance that a healthy BPM repeats itself so often."""
-
-
-@dataclass(frozen=True)
-class Leeway:
-    """What the error of the matrix may add to the residuals: variance `rows[i] · pairs[t]`."""
-
-    rows: Floats
-    pairs: Floats
+_NONLINEAR = 0.005
+"""The share of a predicted change that counts as a standard deviation, however small the noise."""
 
 
 @dataclass(frozen=True)
 class Screened:
-    """The residuals of a block, made safe to learn from."""
+    """A block made safe to learn from. What was set aside is zero."""
 
     residual: Floats
-    """(T, n) zero where a reading was set aside."""
+    """(T, n) orbit changes less those that the anchor predicts."""
+    correctors: Floats
+    """(T, m)"""
     absent: Bools | None
-    """(T, n) where that is. None: nowhere."""
+    """(T, n) the readings that were set aside. None: none were."""
     dropped: Bools
-    """(T,) pairs that are set aside whole."""
-    transient: Bools
-    """(T,) pairs in which many BPMs were far off."""
+    """(T,) the pairs that were set aside whole."""
+    hit: Bools
+    """(T,) pairs with more than the odd spike."""
     wild: Bools
-    """(n,) BPMs that were far off all along. Their residuals are left in, since they may tell
-    of a changed matrix, but are not to be learned from."""
-    louder: bool
-    """Whether some BPM's residuals are well above what they were."""
+    """(n,) BPMs that were far off all along. Their residuals are left in: the matrix may have
+    changed."""
+    steps: int
+    """Pairs in which the dither moved."""
 
 
 @dataclass(frozen=True)
@@ -52,128 +49,133 @@ class Screen:
 
     level: Floats
     """Variance of the residuals. NaN until known."""
-    repeats: Floats
-    """How often a reading repeats by chance, as coarsely rounded ones do."""
-    run: Ints
-    """Repeats in a row at which the reading should have moved."""
+    repeats: Repeats
     spiked: Bools
     """In the latest pair."""
-    status: Ints
+    missing: Bools
+    """In the latest pair."""
     rejected: int = 0
 
     @classmethod
     def start(cls, n: int) -> Self:
-        zeros = np.zeros(n, np.int64)
-        return cls(np.full(n, np.nan), np.full(n, 0.05), zeros, zeros > 0, zeros)
+        return cls(np.full(n, np.nan), Repeats.start(n), np.zeros(n, bool), np.zeros(n, bool))
+
+    @property
+    def status(self) -> Ints:
+        stuck = np.where(self.repeats.stuck, BpmStatus.STUCK, BpmStatus.OK)
+        return np.where(self.missing, BpmStatus.MISSING, stuck)
 
     def apply(
-        self, orbit: Floats, predicted: Floats, known: Bools, moving: Bools, leeway: Leeway
+        self, anchor: Anchor, orbit: Floats, correctors: Floats, dither: Floats | None, known: Bools
     ) -> tuple["Screen", Screened]:
-        """Judge orbit changes (T, n) by those predicted.
+        """Judge (T, n) orbit changes by what the anchor predicts from (T, m) corrector changes.
 
-        Pairs that are not `known` are dropped. Those that are `moving` set the scale, since with
-        dither held for several frames only they show the error of the matrix.
+        Pairs that are not `known` are dropped. The result has the precision of `orbit`.
         """
+        predicted = correctors @ anchor.solution.response.T.astype(orbit.dtype, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
             residual = orbit - predicted
-            peak = np.maximum(residual.max(axis=0), -residual.min(axis=0))
+            squares = residual**2
         absent = np.zeros(orbit.shape, bool)
-        status = np.zeros_like(self.status)
-        if (broken := np.flatnonzero(~(peak < 1e100))).size:
-            absent[:, broken] = ~(np.abs(residual[:, broken]) < 1e100)
-            status[absent[-1]] = BpmStatus.MISSING
-        run, repeats = self._find_stuck(orbit, predicted, absent, status)
+        if not (whole := squares.max() < HUGE**2):
+            np.less(squares, HUGE**2, out=absent)
+            np.logical_not(absent, out=absent)
+        missing = absent[-1].copy()
+        repeats = self.repeats.observe(orbit, predicted, self.level, absent)
         absent[~known] = True
-        if absent.any():
-            np.copyto(residual, 0, where=absent)
-            peak = np.maximum(residual.max(axis=0), -residual.min(axis=0))
+        if not whole or absent.any():
+            np.putmask(squares, absent, 0)
 
-        moving = moving & known
-        typical = moving if moving.sum() >= 4 else known
-        spikes, wild = self._find_spikes(residual, absent, peak, typical, leeway)
-        transient, dropped = np.zeros(len(orbit), bool), ~known
-        rejected = self.rejected + int(np.count_nonzero(~absent[:, wild]))
-        if spikes.any() or self.spiked.any():
-            present = np.count_nonzero(~absent, axis=1)
-            transient = spikes.sum(axis=1) >= np.maximum(_TRANSIENT * present, 1)
-            # One bad reading spoils the pair that it ends and the pair that it starts.
-            before = np.vstack((self.spiked, spikes[:-1]))
-            spikes &= ~before | (since(~spikes, self.spiked.astype(np.int64)) % 2 == 1)
-            rejected += int(np.count_nonzero(spikes[:, ~wild]))
-            spoiled = spikes | before
+        # With dither held for several frames, only those that move show the error of the matrix.
+        stepped = np.zeros_like(known) if dither is None else _moving(dither)
+        typical = stepped & known
+        typical = typical if typical.sum() >= 4 else _moving(correctors) & known
+        typical = typical if typical.sum() >= 4 else known
+        hit, dropped, rejected = np.zeros_like(known), ~known, self.rejected
+        wild, spiked = np.zeros_like(missing), np.zeros_like(missing)
+        if self.spiked.any() or not (squares.max(axis=0) <= _SPIKE**2 * self._usual()).all():
+            leeway = _leeway(anchor, correctors, dither)
+            spikes, wild = self._find_spikes(squares, absent, typical, anchor.rows**2, leeway)
+            counts, present = spikes.sum(axis=1), len(wild) - np.count_nonzero(absent, axis=1)
+            hit = counts >= np.maximum(0.05 * present, 1)
+            spikes, spoiled = self._pair_up(spikes)
+            spiked = spikes[-1].copy()
+            rejected += int(np.count_nonzero(spikes[:, ~wild]) + np.count_nonzero(~absent[:, wild]))
             # So large a kick, the feedback's answer to a spike, would outweigh a hundred pairs.
-            kicked = spoiled.any(axis=1) & (leeway.pairs > 25 * np.median(leeway.pairs[typical]))
-            dropped |= transient | kicked
+            kicked = spoiled.any(axis=1) & (leeway > 25 * _median(leeway[typical]))
+            dropped |= kicked | (counts >= np.maximum(_TRANSIENT * present, 1))
             absent |= spoiled | dropped[:, None]
-            np.copyto(residual, 0, where=absent)
+            np.putmask(squares, absent, 0)
 
-        any_absent = bool(absent.any())
-        chosen = residual if typical.all() else residual[typical]
-        count = np.count_nonzero(~absent[typical], axis=0) if any_absent else len(chosen)
-        variance = np.einsum("ti,ti->i", chosen, chosen) / np.maximum(count, 1)
-        rise = np.where(np.isnan(self.level), 1.0, variance / self.level)
-        level = np.where(np.isnan(self.level), variance, self.level * np.minimum(rise**0.4, 4))
-        level = np.where((variance > 1e-200) & (count >= 4), level, self.level)
-        louder = bool(np.any((rise > 6) & (count >= 8)))
+        weights = typical.astype(squares.dtype)
+        count = np.full(len(wild), typical.sum())
+        if any_absent := bool(absent.any()):
+            np.putmask(residual, absent, 0)
+            count = count - weights @ absent
+        if dropped.any():
+            correctors = correctors * ~dropped[:, None]
+        variance = (weights @ squares).astype(float) / np.maximum(count, 1)
+        level = self.level * np.minimum((variance / self.level) ** 0.4, 4)
+        level = np.where(np.isnan(level), variance, level)
+        level = np.where((variance > 0) & (count >= 4), level, self.level)
         screened = Screened(
-            residual, absent if any_absent else None, dropped, transient, wild, louder
+            residual,
+            correctors,
+            absent if any_absent else None,
+            dropped,
+            hit,
+            wild,
+            int(np.count_nonzero(stepped & ~dropped)),
         )
-        return Screen(level, repeats, run, spikes[-1].copy(), status, rejected), screened
+        return Screen(level, repeats, spiked, missing, rejected), screened
 
-    def _find_stuck(
-        self, orbit: Floats, predicted: Floats, absent: Bools, status: Ints
-    ) -> tuple[Ints, Floats]:
-        """Mark them in `absent` and `status`, and give the new `run` and `repeats`.
-
-        A repeat counts only where the reading should have moved, so a quiet ring is not stuck.
-        """
-        still = orbit == 0
-        run, repeats = np.zeros_like(self.run), np.maximum(0.9 * self.repeats, 0.05)
-        suspects = np.flatnonzero(still.any(axis=0) | (self.run > 0))
-        if not suspects.size:
-            return run, repeats
-        present = np.count_nonzero(~absent, axis=1)
-        others_moved = present - np.count_nonzero(still, axis=1) > 0.6 * (present - 1)
-        still, expected = still[:, suspects], np.abs(predicted[:, suspects])
-        noise = np.sqrt(np.nan_to_num(self.level[suspects]))
-        should = others_moved[:, None] | (expected > 4 * noise + 0.01 * expected.max(axis=0))
-        moved = ~still & ~absent[:, suspects]
-
-        total = self.run[suspects] + np.cumsum(still & should, axis=0)
-        runs = total - np.maximum.accumulate(np.where(moved, total, 0), axis=0)
-        needed = _STUCK / -np.log(self.repeats[suspects])
-        proven = runs >= needed
-        # Back to the start of each run, and on to the jump that ends it.
-        stuck = since(proven[::-1], len(orbit))[::-1] < since(moved[::-1], len(orbit))[::-1]
-        stuck |= np.vstack((self.run[suspects] >= needed, proven[:-1]))
-        absent[:, suspects] |= stuck
-        status[suspects[proven[-1] & (status[suspects] == BpmStatus.OK)]] = BpmStatus.STUCK
-
-        run[suspects] = runs[-1]
-        healthy = should & ~absent[:, suspects]
-        weight = 16 + 200 * np.isfinite(self.level[suspects])
-        chance = (weight * self.repeats[suspects] + np.sum(still & healthy, axis=0)) / (
-            weight + healthy.sum(axis=0)
-        )
-        repeats[suspects] = np.where(proven[-1], self.repeats[suspects], chance.clip(0.05, 0.95))
-        return run, repeats
+    def _usual(self) -> Floats:
+        return np.where(np.isnan(self.level), 0, self.level)
 
     def _find_spikes(
-        self, residual: Floats, absent: Bools, peak: Floats, typical: Bools, leeway: Leeway
+        self, squares: Floats, absent: Bools, typical: Bools, rows: Floats, leeway: Floats
     ) -> tuple[Bools, Bools]:
         """(T, n) readings far from the rest of their block, and (n,) the wild BPMs."""
-        spikes, wild = np.zeros(residual.shape, bool), np.zeros(len(peak), bool)
-        usual = self.level + leeway.rows * leeway.pairs.min()
-        suspects = np.flatnonzero(~(peak**2 <= _SPIKE**2 * usual) & (peak > 0))
-        if not suspects.size:
+        spikes, wild = np.zeros(squares.shape, bool), np.zeros(len(rows), bool)
+        some = np.flatnonzero(
+            squares.max(axis=0) > _SPIKE**2 * (self._usual() + rows * leeway.min())
+        )
+        if not some.size:
             return spikes, wild
-        squares = residual[:, suspects] ** 2
-        count = np.count_nonzero(~absent[typical][:, suspects], axis=0)
+        squares, level, rows = squares[:, some], self.level[some], rows[some]
+        count = np.count_nonzero(~absent[:, some][typical], axis=0)
         # The upper quartile of those present. The absent are zeros, and sort first.
         ranked = np.sort(squares[typical], axis=0)
-        quartile = ranked[len(ranked) - 1 - count // 4, np.arange(len(suspects))] / 1.15**2
-        level, rows = self.level[suspects], leeway.rows[suspects]
+        quartile = ranked[len(ranked) - 1 - count // 4, np.arange(len(some))] / 1.15**2
         variance = np.fmax(level, np.where((count >= 8) | np.isnan(level), quartile, 0))
-        spikes[:, suspects] = squares > _SPIKE**2 * (variance + np.outer(leeway.pairs, rows))
-        wild[suspects] = variance > _WILD**2 * (level + rows * np.median(leeway.pairs[typical]))
+        spikes[:, some] = squares > _SPIKE**2 * (variance + np.outer(leeway, rows))
+        wild[some] = variance > _WILD**2 * (level + rows * _median(leeway[typical]))
         return spikes, wild
+
+    def _pair_up(self, spikes: Bools) -> tuple[Bools, Bools]:
+        """The bad readings, and the pairs that they spoil: the one they end and the next."""
+        some = np.flatnonzero(spikes.any(axis=0) | self.spiked)
+        readings, spoiled = np.zeros_like(spikes), np.zeros_like(spikes)
+        far = spikes[:, some]
+        readings[:, some] = far & (since(~far, self.spiked[some].astype(np.int64)) % 2 == 1)
+        spoiled[:, some] = far | np.vstack((self.spiked[some], readings[:-1, some]))
+        return readings, spoiled
+
+
+def _leeway(anchor: Anchor, correctors: Floats, dither: Floats | None) -> Floats:
+    """(T,) times `anchor.rows`², the variance that the anchor's error adds to each residual."""
+    leeway = correctors**2 @ (anchor.errors**2 + (_NONLINEAR * anchor.sizes) ** 2)
+    if dither is not None and not anchor.known.all():
+        # Until dither has tested a column, the reference may even have it reversed.
+        leeway += dither**2 @ (anchor.sizes * ~anchor.known) ** 2
+    return np.asarray(leeway)
+
+
+def _moving(changes: Floats) -> Bools:
+    """(T,) where any of the (T, m) is not zero."""
+    first = changes[:, 0] != 0
+    return np.asarray(first if first.all() else (changes != 0).any(axis=1))
+
+
+def _median(values: Floats) -> float:
+    return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0

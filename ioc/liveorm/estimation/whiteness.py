@@ -22,7 +22,7 @@ class Whiteness:
     """(5, n + 1) the sums of their squares, which allow for noise that BPMs have in common."""
     allowance: Floats
     """(n + 1,) the sums that the known error of the estimate may cause."""
-    samples: float = 0.0
+    readings: float = 0.0
 
     @classmethod
     def start(cls, n: int) -> Self:
@@ -34,7 +34,7 @@ class Whiteness:
         excess = np.abs(self.products) - self.allowance
         return float(np.max(excess / np.sqrt(self.scatter + 1e-300), initial=0))
 
-    def observe(self, residual: Floats, tolerance: float, samples: int) -> "Whiteness":
+    def observe(self, residual: Floats, tolerance: float, readings: int) -> "Whiteness":
         """Add (T, n) residuals of unit variance, whose autocorrelation may be `tolerance`."""
         products, scatter = self.products.copy(), self.scatter.copy()
         for lag in range(1, min(_LAGS + 1, len(residual))):
@@ -44,12 +44,12 @@ class Whiteness:
             scatter[lag - 1] += np.append(np.einsum("ti,ti->i", each, each), pooled @ pooled)
         power = np.einsum("ti,ti->i", residual, residual)
         allowance = self.allowance + tolerance * np.append(power, power.sum())
-        return Whiteness(products, scatter, allowance, self.samples + samples)
+        return Whiteness(products, scatter, allowance, self.readings + readings)
 
     def faded(self, weight: float) -> "Whiteness":
         return Whiteness(
             weight * self.products,
             weight**2 * self.scatter,
             weight * self.allowance,
-            weight * self.samples,
+            weight * self.readings,
         )
