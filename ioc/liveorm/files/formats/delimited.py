@@ -178,7 +178,7 @@ def _with_facts(table: Table, matrix: Matrix, facts: dict[str, list[Row]]) -> Ma
             sides.append(stored.devices_from(said, side, found.count))
             if found.names and list(found.names) != _as_read(labels_of(sides[-1])):
                 raise InputError(f"the {side} names differ from those in the comments")
-        except InputError as error:
+        except ValueError as error:
             raise InputError(f"{error}; after editing, delete or mend the # lines") from None
     sigma = [Table(table.path, []).numbers(row, row.cells) for row in facts.get("sigma", [])]
     return Matrix(
