@@ -156,9 +156,9 @@ class CorrectorSource(Source):
         time = stamp if owner.stamped else arrival
         if owner.stamped and stamp < self._stamp:
             self._clock.forget()
-            owner.upset(self, Drop.SKEW, f"the clock of {self.pv} went back")
+            owner.upset(self, Drop.REPEATED, f"the timestamps of {self.pv} went back")
         elif time <= self._history.applied_until and self.kind != READBACK:
-            owner.upset(self, Drop.SKEW, f"an update of {self.pv} came too late")
+            owner.upset(self, Drop.LOST, f"an update of {self.pv} came too late")
         delay = self._clock.note(arrival - stamp)
         if self._cadence is not None:
             self._cadence.note(time, self._stamp, delay if owner.stamped else 0.0)

@@ -11,7 +11,6 @@ from liveorm.acquisition.sources import may_be_overwritten
 from liveorm.acquisition.tally import Tally
 from liveorm.arrays import Floats
 from liveorm.config import Config
-from liveorm.estimation.estimate import Dynamics
 from liveorm.estimation.pairs import Frames
 from liveorm.states import Drop
 
@@ -40,7 +39,6 @@ class Framer:
         self._stamped = config.timing.stamped
         self._grouping, self._correctors, self._clocks = grouping, correctors, clocks
         self._history, self._tally = correctors.history, tally
-        self._has_dynamics = config.settings.dynamics not in (None, Dynamics())
         self._overwritable = self._stamped and any(map(may_be_overwritten, config.bpms))
         self._has_dither = config.dither is not None
         self._before: OrbitReading | None = None
@@ -67,12 +65,14 @@ class Framer:
                 reading = readings.popleft()
                 if timing.trigger is not None and reading.trigger is None:
                     continue
+                last = self._used
                 if verdict := self._judge(reading) or self._compare_with_last(reading):
-                    tally.drop(*verdict, at=reading.arrival, breaks=self._has_dynamics)
+                    tally.drop(*verdict, at=reading.arrival)
                 elif self._used is not None and self._used[0] is reading.orbit:
                     time = reading.first + (0.0 if self._stamped else unix_offset)
                     dither = self._history.dither.copy() if self._has_dither else None
-                    rows.append((time, *self._used, dither, tally.use(reading.arrival)))
+                    moved = last is not None and last[1].tobytes() != self._used[1].tobytes()
+                    rows.append((time, *self._used, dither, tally.use(reading.arrival, moved)))
         oldest = min(readings[0].arrival, now) if readings else now
         self._history.expire(oldest - timing.settle - timing.period - _LONGEST_HOLD)
         if not rows:
@@ -136,8 +136,8 @@ class Framer:
             lost = 0 if step == 1 and reading.trigger > 1 else lost  # a counter knows better
         if lost > 0:
             reason = Drop.OVERLOAD if why and why[0] is Drop.OVERLOAD else Drop.LOST
-            self._tally.count(reason, lost)
-            if self._has_dynamics or gap > timing.period + timing.overdue:
+            self._tally.skip(reason, lost)
+            if gap > timing.period + timing.overdue:
                 self._tally.follows = False
 
     def _blank_unusable_rows(self, reading: OrbitReading) -> bool:

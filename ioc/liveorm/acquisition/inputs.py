@@ -17,6 +17,7 @@ from liveorm.acquisition.sources import Source, name_some
 from liveorm.acquisition.tally import Tally
 from liveorm.arrays import Bools, Floats
 from liveorm.config import Config
+from liveorm.estimation.estimate import Dynamics
 from liveorm.estimation.pairs import Frames
 from liveorm.readings import Handler, Reading
 from liveorm.states import Drop, State
@@ -55,7 +56,10 @@ class Inputs:
         """Called as soon as an orbit reading is complete, with the arrival of its first value."""
         timing = self._timing = config.timing
         self._link = link or PerfectLink()
-        self._tally = tally = Tally(recovery=timing.settle + min(timing.period, 0.1))
+        self._tally = tally = Tally(
+            recovery=timing.settle + min(timing.period, 0.1),
+            has_dynamics=config.settings.dynamics not in (None, Dynamics()),
+        )
         self._clocks = Clocks(self._link, timing.period, timing.stamped)
         self._correctors = Correctors(config, offsets, self._clocks, tally.interrupt)
         masks = Masks(config.bpms)

@@ -5,12 +5,13 @@ import math
 from liveorm.states import Drop
 
 _BREAKING = (Drop.GATED, Drop.SKEW, Drop.OVERLOAD)
+_MOST_SPARE = 4
 
 
 class Tally:
     """`recovery` is how many seconds after an interruption readings are still dropped."""
 
-    def __init__(self, recovery: float) -> None:
+    def __init__(self, recovery: float, has_dynamics: bool) -> None:
         self.frames = 0
         self.drops = dict.fromkeys(Drop, 0)
         self.follows = False
@@ -21,7 +22,9 @@ class Tally:
         """The reason and the cause of the last drop."""
         self.saturated = False
         """While this is set, frames that are lost count as overload: the fault is this IOC's."""
-        self._recovery = recovery
+        self._skipped = False
+        self._spare = 0
+        self._recovery, self._has_dynamics = recovery, has_dynamics
         self._interruption: tuple[Drop, str] | None = None
         self._interrupted = False
         self._interrupted_until = -math.inf
@@ -46,17 +49,32 @@ class Tally:
         """Count frames as dropped."""
         self.drops[Drop.OVERLOAD if self.saturated and reason is Drop.LOST else reason] += number
 
-    def drop(self, reason: Drop, cause: str, at: float, breaks: bool) -> None:
-        """Count a reading as dropped. With `breaks`, no pair may span it whatever the reason."""
-        self.count(reason, 1)
-        self.dropped_at, self.last_drop = at, f"{reason}: {cause}"
-        if breaks or reason in _BREAKING:
+    def skip(self, reason: Drop, number: int) -> None:
+        """Count readings that are missing between the last frame and the next."""
+        self.count(reason, number)
+        self._skipped = True
+        if reason in _BREAKING:
             self.follows = False
+
+    def drop(self, reason: Drop, cause: str, at: float) -> None:
+        """Count a reading as dropped."""
+        self.skip(reason, 1)
+        self.dropped_at, self.last_drop = at, f"{reason}: {cause}"
         if reason is Drop.SKEW:
             self.skewed_at = at
 
-    def use(self, at: float) -> bool:
-        """Count a reading as used. Returns whether it may be paired with the one before."""
+    def use(self, at: float, moved: bool) -> bool:
+        """Count a reading as used. Returns whether it may be paired with the one before.
+
+        A pair across skipped readings is right only if the ring has no dynamics, and those may be
+        there undeclared. So it is given up while enough corrector changes come without a skip.
+        Where every change unsettles a reading, such pairs are all that there is, and are kept.
+        """
+        follows = self.follows
+        if self._skipped and (self._spare or self._has_dynamics):
+            follows, self._spare = False, max(self._spare - 1, 0)
+        elif moved and follows and not self._skipped:
+            self._spare = min(self._spare + 1, _MOST_SPARE)
         self.frames += 1
-        follows, self.follows, self.used_at = self.follows, True, at
+        self.follows, self._skipped, self.used_at = True, False, at
         return follows

@@ -69,7 +69,7 @@ def test_a_readback_that_has_not_followed_drops_the_frame(make_feed):
     feed.step(3, write=feed.write)
     feed.silent.clear()
     feed.step(10, write=feed.write)
-    assert (feed.drops["readback"], feed.gaps) == (3, 0)
+    assert (feed.drops["readback"], feed.gaps) == (3, 1)
 
 
 def test_a_noisy_readback_unsettles_nothing(make_feed):

@@ -26,13 +26,13 @@ def test_every_reading_of_a_healthy_ring_is_used(make_feed, sources, frames):
     np.testing.assert_allclose(feed.joined("orbit"), absolute, atol=1e-4)
 
 
-def test_a_change_within_settle_drops_the_frame_and_the_pair_spans_it(feed):
+def test_a_change_within_settle_drops_the_frame_and_makes_a_gap(feed):
     feed.post_orbit()
     feed.wait(PERIOD - 0.01)
     feed.move()
     feed.wait(0.01)
     feed.step(10)
-    assert (feed.drops["unsettled"], feed.gaps) == (1, 0)
+    assert (feed.drops["unsettled"], feed.gaps) == (1, 1)
 
 
 def test_an_update_that_repeats_the_value_is_no_change(feed):
@@ -82,7 +82,7 @@ def test_an_update_that_comes_too_late_for_its_frames_makes_a_gap(feed):
     feed.post("C0", 1.0, stamp=UNIX + feed.now - 1)
     feed.setpoints[0] = 1.0
     feed.step(40, move=False)
-    assert feed.drops["skew"] > 0
+    assert feed.drops["lost"] > 0
     assert feed.joined("correctors")[-1, 0] == 1.0
 
 
@@ -134,15 +134,19 @@ def test_the_dither_is_told_of_every_reading_although_a_bpm_is_silent(feed):
 
 
 @pytest.mark.parametrize(("estimator", "gaps"), [({}, 0), ({"delay": 1}, 1)])
-def test_a_pair_spans_a_lost_reading_unless_there_are_dynamics(make_feed, estimator, gaps):
+def test_a_rare_change_is_paired_across_a_loss_unless_there_are_dynamics(
+    make_feed, estimator, gaps
+):
     feed = make_feed(estimator=estimator)
-    feed.step(10)
+    feed.step(10, move=False)
     feed.step(2, read=lambda: None)
     feed.step(10)
     assert (feed.drops["lost"], feed.gaps) == (2, gaps)
 
 
-def test_no_pair_spans_a_long_loss(feed):
+def test_no_pair_spans_a_long_loss(make_feed):
+    feed = make_feed()
+    feed.step(10, move=False)
     feed.step(15, read=lambda: None)
     feed.step(10)
     assert (feed.drops["lost"], feed.gaps) == (15, 1)
@@ -155,7 +159,7 @@ def test_a_lost_corrector_waveform_drops_the_frame_that_needed_it(make_feed):
     feed.step()
     feed.silent.clear()
     feed.step(10)
-    assert (feed.drops["lost"], feed.gaps) == (1, 0)
+    assert (feed.drops["lost"], feed.gaps) == (1, 1)
 
 
 @pytest.mark.parametrize("repeated", [False, True])
