@@ -36,6 +36,9 @@ class BenchRing:
     def __init__(self, wiring, feedback=None, gain=0.5, every=1, pattern="Round robin", **options):
         self.feedback = feedback or wiring.replace("offset", "accumulating")
         self.gain, self.every = gain, every
+        self.phases = options.pop("phases", (1, 1, 1))  # the tick in which it writes each
+        self.quantum, self.skips = options.pop("quantum", 0), options.pop("skips", 0)
+        self.clock, self._changes = 1e9, None
         self.rng = np.random.default_rng(3)
         self.response = self.rng.normal(size=(6, 4))
         self._correction = np.linalg.pinv(self.response[:, :3])
@@ -47,7 +50,7 @@ class BenchRing:
         self.corrector_enabled = np.ones(4, bool)
         self.fault, self.refusing, self.swallowing = "", set(), set()
         self.puts, self.history = [], []
-        self.now, self._readings = 100.0, 0
+        self.now, self._ticks = 100.0, 0
         self.offsets = np.zeros(4)
         self.settings = DitherSettings(0.5, PatternName(pattern), 0.0)
         config = dither_config(wiring, **options)
@@ -74,11 +77,11 @@ class BenchRing:
 
     @property
     def leftovers(self):
-        return self.dither.ledger.leftovers(self.dither.stuck(self.now))
+        return self.dither.ledger.leftovers()
 
     def write(self, pv, value, valid=True):
         self.values[pv] = value
-        self.post(pv, Reading(value, 1e9 + self.now, self.now, valid))
+        self.post(pv, Reading(value, self.clock + self.now, self.now, valid))
 
     def post(self, pv, reading):
         for name, handler in self.dither.handlers:
@@ -86,27 +89,31 @@ class BenchRing:
                 handler(reading)
 
     def run(self, periods):
-        for _ in range(periods):
-            for tick in range(TICKS):
-                self.now += PERIOD / TICKS
-                if tick == 0:
-                    self._read_orbit()
-                elif tick == 1 and self.feedback != "off" and self._readings % self.every == 0:
-                    self._correct()
-                self._serve()
+        for _ in range(round(periods * TICKS)):
+            tick, self._ticks = self._ticks % TICKS, self._ticks + 1
+            self.now += PERIOD / TICKS
+            if tick == 0:
+                self._read_orbit()
+            for j, phase in enumerate(self.phases):
+                if tick == phase and self._changes and self._changes[j]:
+                    self._correct(j, self._changes[j])
+            self._serve()
 
     def _read_orbit(self):
-        self._readings += 1
         kicks = self.left + self.alone - self._working_point
         self.orbit = self.response @ kicks + self.rng.normal(0, 1e-3, 6) + self.bump
         self.history.append(self.left)
         self.dither.on_reading(self.now)
+        changes = -self.gain * self._correction @ self.orbit
+        if self.quantum:
+            changes = np.round(changes / self.quantum) * self.quantum
+        acts = self.feedback != "off" and len(self.history) % self.every == 0
+        self._changes = changes.tolist() if acts and self.rng.random() >= self.skips else None
 
-    def _correct(self):
-        for j, change in enumerate((-self.gain * self._correction @ self.orbit).tolist()):
-            self.alone[j] += change
-            kept = self.values[f"SP{j}"] + change
-            self.write(f"SP{j}", kept if self.feedback == "accumulating" else float(self.alone[j]))
+    def _correct(self, j, change):
+        self.alone[j] += change
+        kept = self.values[f"SP{j}"] + change
+        self.write(f"SP{j}", kept if self.feedback == "accumulating" else float(self.alone[j]))
 
     def _serve(self):
         dither = self.dither
@@ -118,7 +125,7 @@ class BenchRing:
                 account.answered(put, "refused" * (account.pv in self.refusing), self.now)
         for account in dither.ledger.accounts:
             if account.needs_reading:
-                reading = Reading(self.values[account.pv], 1e9 + self.now, self.now, True)
+                reading = Reading(self.values[account.pv], self.clock + self.now, self.now, True)
                 dither.ledger.read_back(account, account.put, reading, self.now)
         if order := dither.sizing.order():
             dither.sizing.deliver(order, dither.sizing.build(order))

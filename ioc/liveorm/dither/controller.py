@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -16,13 +17,15 @@ from liveorm.dither.permits import Permits
 from liveorm.dither.put import Put, Timeouts
 from liveorm.dither.sharing import Sharing
 from liveorm.dither.sizing import DitherSettings, Sizing
+from liveorm.dither.step import Batch, Step
 from liveorm.errors import InputError
 from liveorm.readings import Reading
 from liveorm.states import DitherState
 
 log = logging.getLogger(__name__)
 
-Batch = list[tuple[Account, Put]]
+Hold = tuple[DitherState, str]
+"""A state in which there is no dither, and the detail."""
 
 _START_UP = 10.0  # seconds in which inputs that have yet to connect make dither wait, not trip
 
@@ -45,11 +48,7 @@ class Controller:
     ) -> None:
         section, timing = config.dither, config.timing
         self.settings = settings
-        self.timeouts = Timeouts(
-            feedback_period=timing.feedback_period or timing.period,
-            put=(section and section.put_timeout) or max(timing.period, 0.5),
-            max_age=section.journal_max_age if section else 0.0,
-        )
+        self.timeouts = Timeouts.of(config)
         self.wiring = section.wiring if section else "offset"
         self.dry_run = section is not None and section.dry_run
         self.ledger = Ledger(config, self.timeouts, offsets, self.trip, self._landed)
@@ -71,14 +70,12 @@ class Controller:
         self._bpm_names = config.bpm_devices.names or ()
         self._columns = len(offsets)
         self._patient_until = now + _START_UP
-        self._trip: tuple[DitherState, str] | None = None
-        self._hold: tuple[DitherState, str] | None = None
+        self._trip: Hold | None = None
+        self._hold: Hold | None = None
         self._note = ""
         self._stepped_at = self._ticked_at = self._expired_at = -math.inf
-        self._due_since: float | None = None
-        self._removing_since: float | None = None
-        self._step: Batch = []
-        self._step_planned_at = now
+        self._due = False
+        self._step: Step | None = None
         self._sharing = Sharing(self.ledger, self.wiring, timing)
 
     # The operator
@@ -89,19 +86,17 @@ class Controller:
             raise InputError("the configuration has no [dither] section")
         if not self.enabled:
             log.info("Dither enabled")
-            self.enabled, self._trip, self._due_since = True, None, None
+            self.enabled, self._trip = True, None
             self._hold = DitherState.WAITING, "starting"
-            self._sharing = Sharing(self.ledger, self.wiring, self._timing)
             self.wake()
 
     def disable(self) -> None:
         """Switch dither off, and have it taken off."""
         if self.enabled:
             log.info("Dither disabled")
-        self.enabled = False
-        self.wake()
+            self._stop()
 
-    def clear(self) -> None:
+    def clear_trip(self) -> None:
         """Clear a trip. Dither stays off."""
         self._trip = None
 
@@ -112,8 +107,13 @@ class Controller:
                 account.verify(self._ticked_at)
         if self.enabled:
             log.error("Dither tripped: %s", reason)
-            self.enabled, self._trip = False, (state, reason)
-            self.wake()
+            self._trip = state, reason
+            self._stop()
+
+    def _stop(self) -> None:
+        self.enabled = False
+        self._sharing.stop()
+        self.wake()
 
     # What it tells
 
@@ -125,14 +125,9 @@ class Controller:
     @property
     def landing(self) -> bool:
         """Whether puts of the last step are still to be confirmed."""
-        return bool(self._step)
+        return self._step is not None and self._step.landing
 
-    def stuck(self, now: float) -> bool:
-        """Whether dither should be off by now, and is not."""
-        allowed = self.timeouts.put + 5 * self.timeouts.feedback_period
-        return self._removing_since is not None and now - self._removing_since > allowed
-
-    def state(self) -> tuple[DitherState, str]:
+    def state(self) -> Hold:
         """`DITHER:STATE`, and the detail."""
         if self._trip is not None:
             return self._trip
@@ -148,10 +143,11 @@ class Controller:
         """Judge each corrector. (m,) the peak offset for each, which is 0 if it is left out."""
         peaks, enabled = np.zeros(self._columns), self._beam.corrector_enabled.tolist()
         share = min(self.settings.amplitude, 1.0) if self.settings.amplitude > 0 else 0.0
+        doubts = self.ledger.doubts
         for corrector in self.ledger.correctors:
-            account = corrector.account
-            if corrector.judge(enabled[corrector.column], account.pv in self.ledger.doubts):
-                peaks[corrector.column] = share * account.limit
+            account, column = corrector.account, corrector.column
+            if corrector.judge(enabled[column], account.pv in doubts, share * account.limit):
+                peaks[column] = share * account.limit
         return peaks
 
     # Events
@@ -167,8 +163,8 @@ class Controller:
                 excess = f"reads {orbit[row]:.4g}, beyond max_orbit {self._max_orbit[row]:g}"
                 self.trip(DitherState.TRIP_ORBIT, f"{self._bpm_names[row]} {excess}")
                 return
-        if self._due_since is None and arrival >= self._stepped_at + self._timing.settle:
-            self._due_since = arrival
+        if not self._due and arrival >= self._stepped_at + self._timing.settle:
+            self._due = True
             self.wake()
 
     def _permits_changed(self) -> None:
@@ -177,12 +173,9 @@ class Controller:
         self.wake()
 
     def _landed(self, echo: Reading) -> None:
-        self._stepped_at, self._due_since = echo.arrival, None
-        while self._step and self._step[-1][0].put is not self._step[-1][1]:
-            self._step.pop()
-            if not self._step:
-                self.late += echo.arrival - self._step_planned_at > self._timing.period
-                self.wake()
+        self._stepped_at, self._due = echo.arrival, False
+        if not self.landing:
+            self.wake()
 
     # Planning
 
@@ -196,13 +189,16 @@ class Controller:
             return []
         if now - self._expired_at > min(cycle / 4, 0.05):
             self._expired_at = now
-            self.ledger.expire(now)
-        self._hold = self._reason_to_hold(now) if self.enabled else None
+            self.ledger.expire(now, self.stepping)
+        if self.enabled:
+            waiting = self._check_inputs(now)
+            self._hold = waiting or self._reason_to_pause() or self._reason_to_wait()
         batch = self._plan_step(now) if self.stepping else []
         if self.stepping:
-            self._removing_since = None
             return batch
-        return self._plan_removal(now)
+        self._due, self._step = False, None
+        exposed = [account for account in self.ledger.accounts if account.exposed]
+        return [(account, put) for account in exposed if (put := account.plan_removal(now))]
 
     def send(self, account: Account, put: Put, now: float) -> bool:
         """Call at the last moment. False if the put must not be sent after all."""
@@ -212,82 +208,80 @@ class Controller:
         self.ledger.changed = True
         return account.send(put, now)
 
-    def _reason_to_hold(self, now: float) -> tuple[DitherState, str] | None:
-        lost, withheld = self.permits.lost, self.permits.withheld
-        stale = "" if withheld else self._beam.stale(now)
+    def _check_inputs(self, now: float) -> Hold | None:
+        """Trip on a lost permit or stale input, unless those are still connecting."""
+        lost = self.permits.lost
+        stale = "" if self.permits.withheld else self._beam.stale(now)
         if not (lost or stale):
             self._patient_until = -math.inf
-        elif now < self._patient_until and not self.permits.refused:
-            return DitherState.WAITING, stale or f"permit {lost}"
-        elif lost:
-            self.trip(DitherState.TRIP_PERMIT, f"permit {lost}")
-        else:
-            self.trip(DitherState.TRIP_STALE, stale)
+            return None
+        reason = f"permit {lost}" if lost else stale
+        if now >= self._patient_until or self.permits.refused:
+            self.trip(DitherState.TRIP_PERMIT if lost else DitherState.TRIP_STALE, reason)
+        return DitherState.WAITING, reason
+
+    def _reason_to_pause(self) -> Hold | None:
         if self.paused:
             return DitherState.PAUSED, ""
-        if withheld:
-            return DitherState.PAUSED_PERMIT, withheld
+        if self.permits.withheld:
+            return DitherState.PAUSED_PERMIT, self.permits.withheld
         if self.at_target:
             return DitherState.AT_TARGET, "it returns when the error bars grow"
         if not self.settings.amplitude > 0:
             return DitherState.WAITING, "the amplitude is 0"
-        if self._hold is not None:
-            for account in self.ledger.accounts:
-                account.rewire(self.wiring)
-            if any(account.exposed and account.connected for account in self.ledger.accounts):
-                return DitherState.WAITING, "earlier dither is being taken off"
-            peaks = self.survey()
-            if not peaks.any():
-                return DitherState.WAITING, "no corrector is fit for it: see DITHER:SKIPPED:LIST"
-            if not self.sizing.ready(peaks):
-                return DitherState.WAITING, "the pattern is being prepared"
+        return None
+
+    def _reason_to_wait(self) -> Hold | None:
+        """Before the first step: for earlier dither to be off, and for a pattern."""
+        if self._hold is None:
+            return None
+        if any(account.exposed and account.connected for account in self.ledger.accounts):
+            return DitherState.WAITING, "earlier dither is being taken off"
+        for account in self.ledger.accounts:
+            # It was booked for another wiring: by an earlier run, or for the kind that was found.
+            if account.books.wiring != self.wiring and not account.exposed:
+                account.books.wiring = self.wiring
+                account.forget()
+        return self._without_pattern(self.survey())
+
+    def _without_pattern(self, peaks: Floats) -> Hold | None:
+        if not peaks.any():
+            return DitherState.WAITING, "no corrector is fit for it: see DITHER:SKIPPED:LIST"
+        if not self.sizing.ready(peaks):
+            return DitherState.WAITING, "the pattern is being prepared"
         return None
 
     def _plan_step(self, now: float) -> Batch:
-        if self._due_since is None or any(account.put for account in self.ledger.accounts):
+        if self._step is not None and self._step.finished:
+            self.steps += 1
+            self.late += self._step.late(self._timing.period)
+            self._sharing.note(self._step)
+            self._step = None
+        if self._step is None and self._due:
+            self._step = self._draw(now)
+        step, cycle = self._step, self.timeouts.feedback_period
+        if step is None:
             return []
-        if not self._feedback_allows(now, self._due_since):
-            return []
+        if now - step.drawn > 3 * cycle and step.began > now:
+            self._trip_on(self._sharing.wrong_pace(now, step.drawn))
+        moment = partial(self._sharing.is_the_moment, step, now)
+        return step.plan(now, moment, cycle) if self.enabled else []
+
+    def _draw(self, now: float) -> Step | None:
+        self._trip_on(self._sharing.wrong_pace(now, now) or self._sharing.wrong_kind())
         peaks = self.survey()
-        if not (peaks.any() and self.sizing.ready(peaks)):
-            self._hold = DitherState.WAITING, "the pattern is being prepared"
-            return []
-        wanted = self.sizing.draw()
-        self.steps += 1
-        self._stepped_at = self._step_planned_at = now
-        self._due_since = None
+        self._hold = self._without_pattern(peaks)
+        if not self.stepping:
+            return None
+        self._stepped_at, self._due = now, False
+        wanted, allowed = self.sizing.draw().tolist(), peaks.tolist()
+        correctors = self.ledger.correctors
         if self.dry_run:
-            largest = max(self.ledger.correctors, key=lambda c: abs(wanted[c.column]))
+            largest = max(correctors, key=lambda corrector: abs(wanted[corrector.column]))
             self._note = f"would offset {largest.name} by {wanted[largest.column]:+.4g}"
-            return []
-        batch = [
-            (corrector.account, put)
-            for corrector in self.ledger.correctors
-            if (
-                put := corrector.account.plan(
-                    wanted[corrector.column], peaks[corrector.column], now
-                )
-            )
-        ]
-        self._step = list(batch)
-        return batch
+            correctors = []
+        return Step(((c.account, wanted[c.column], allowed[c.column]) for c in correctors), now)
 
-    def _plan_removal(self, now: float) -> Batch:
-        self._due_since, self._step = None, []
-        exposed = [account for account in self.ledger.accounts if account.exposed]
-        if not exposed:
-            self._removing_since = None
-        elif self._removing_since is None:
-            self._removing_since = now
-        return [(account, put) for account in exposed if (put := account.plan_removal(now))]
-
-    def _feedback_allows(self, now: float, due_since: float) -> bool:
-        if self.wiring == "offset":
-            return True
-        sharing = self._sharing
-        moment = sharing.is_the_moment(now, due_since, self._step_planned_at)
-        if moment or now - due_since > 2 * self.timeouts.feedback_period:
-            fault = sharing.wrong_pace(now, due_since) or (moment and sharing.wrong_kind())
-            if fault:
-                self.trip(DitherState.TRIP_FEEDBACK, fault)
-        return moment and self.enabled
+    def _trip_on(self, feedback_fault: str) -> None:
+        if feedback_fault:
+            self.trip(DitherState.TRIP_FEEDBACK, feedback_fault)

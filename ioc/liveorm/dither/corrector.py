@@ -45,12 +45,12 @@ class Corrector:
             whole = self._element < len(reading.value)
             self._setpoint = float(reading.value[self._element]) if whole else math.nan
 
-    def judge(self, enabled: bool, in_doubt: bool) -> bool:
+    def judge(self, enabled: bool, in_doubt: bool, peak: float) -> bool:
         """Bring `unfit` up to date. True if the corrector may be dithered."""
-        self.unfit = self._fault(enabled, in_doubt)
+        self.unfit = self._fault(enabled, in_doubt, peak)
         return not self.unfit
 
-    def _fault(self, enabled: bool, in_doubt: bool) -> str:
+    def _fault(self, enabled: bool, in_doubt: bool, peak: float) -> str:
         account, own = self.account, self.account.supply
         setpoint = self.setpoint_supply if self.trimmed else own
         if not account.connected or own is None or setpoint is None:
@@ -65,12 +65,18 @@ class Corrector:
             return "write-protected"
         if in_doubt:
             return "may hold a leftover"
-        total = account.base + self._setpoint if self.trimmed else account.base
+        total = account.books.base + self._setpoint if self.trimmed else account.books.base
         if not math.isfinite(total):
             return "setpoint INVALID or never processed"
         room = _ROOM * account.limit * (_HYSTERESIS if self.unfit == _NEAR_LIMIT else 1)
         low, high = max(setpoint.low, self._limits[0]), min(setpoint.high, self._limits[1])
         within = low + room <= total <= high - room
-        if not (within and own.low + account.limit <= account.base <= own.high - account.limit):
+        if not (
+            within and own.low + account.limit <= account.books.base <= own.high - account.limit
+        ):
             return _NEAR_LIMIT
+        if peak and own.storage != "double":
+            held = own.stored(account.books.base)
+            if own.toward(held, peak) == held:
+                return "the amplitude is finer than its PV can hold"
         return ""

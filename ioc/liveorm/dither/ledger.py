@@ -9,10 +9,11 @@ from liveorm.arrays import Floats
 from liveorm.config import Config
 from liveorm.dither.account import Account
 from liveorm.dither.corrector import Corrector
+from liveorm.dither.pulse import Pulse
 from liveorm.dither.put import Put, Timeouts
 from liveorm.dither.supply import Supply
 from liveorm.dither.survival import Survival
-from liveorm.files.journal import Doubt, Page
+from liveorm.files.journal import Doubt, Entry, Page
 from liveorm.readings import Handler, Reading
 from liveorm.states import DitherState, Wiring
 
@@ -33,10 +34,13 @@ class Ledger:
         self.correctors: list[Corrector] = []
         self.doubts: dict[str, Doubt] = {}
         self.survival = Survival()
+        self.pulse = Pulse(timeouts.feedback_period)
         self.changed = False
         """Whether the journal is behind. Whoever writes it resets this."""
         self._offsets, self._on_fault, self._on_landed = offsets, on_fault, on_landed
         self._now = -math.inf
+        self._grace = timeouts.put + 5 * timeouts.feedback_period
+        self._unwanted_since: dict[Account, float] = {}
         first = 0
         for group in config.correctors:
             if config.dither is not None and group.max_dither is not None:
@@ -70,11 +74,16 @@ class Ledger:
         """Whether nothing is known to be on any corrector, or on its way there."""
         return all(account.settled(now) for account in self.accounts)
 
-    def expire(self, now: float) -> None:
-        """Let time pass. Call it often."""
+    def expire(self, now: float, stepping: bool) -> None:
+        """Let time pass. Call it often, and say whether dither is meant to be on."""
         self._now = now
         for account in self.accounts:
             account.expire(now)
+        self._unwanted_since = {
+            corrector.account: self._unwanted_since.get(corrector.account, now)
+            for corrector in self.correctors
+            if (corrector.unfit or not stepping) and corrector.account.exposed
+        }
 
     def read_back(self, account: Account, put: Put | None, reading: Reading, now: float) -> None:
         """See `Account.read_back`."""
@@ -85,7 +94,7 @@ class Ledger:
     def rewire(self, wiring: Wiring) -> None:
         """Reckon what is on the correctors for the kind of feedback that there turns out to be."""
         for corrector in self.correctors:
-            corrector.account.wiring = wiring
+            corrector.account.books.wiring = wiring
             self._book(corrector)
         self.changed = True
 
@@ -100,7 +109,7 @@ class Ledger:
                 self._on_landed(reading)
 
     def _book(self, corrector: Corrector) -> None:
-        self._offsets[corrector.column] = corrector.account.offset
+        self._offsets[corrector.column] = corrector.account.books.offset
 
     # What accounts report
 
@@ -120,32 +129,32 @@ class Ledger:
 
     # Leftovers
 
-    def stuck(self) -> list[Doubt]:
-        """The offsets that are on correctors, each with what would keep it from being removed."""
-        return [
-            Doubt(pv=account.pv, low=low, high=high, cause=_obstacle(account))
-            for account in self.accounts
-            if account.exposed
-            for low, high in [account.extent()]
-        ]
+    @property
+    def stranded(self) -> list[Account]:
+        """The accounts whose dither should have been off for a while, and is not."""
+        waiting = self._unwanted_since.items()
+        return [a for a, since in waiting if self._now - since > self._grace and a.exposed]
 
-    def leftovers(self, with_stuck: bool) -> list[str]:
-        """A line for each corrector that may hold an offset which liveorm is not in charge of."""
+    def leftovers(self, at_exit: bool = False) -> list[str]:
+        """A line for each corrector that may hold an offset which should not be there."""
+        stranded = [a for a in self.accounts if a.exposed] if at_exit else self.stranded
         lines: dict[str, str] = {}
-        for doubt in [*self.doubts.values(), *(self.stuck() if with_stuck else ())]:
+        for doubt in [*self.doubts.values(), *(a.as_doubt(_obstacle(a)) for a in stranded)]:
             earlier = lines.get(doubt.pv)
             line = self._describe(doubt)
             lines[doubt.pv] = line if earlier is None else f"{earlier}; also {line}"
         return list(lines.values())
 
-    def acknowledge(self, with_stuck: bool) -> None:
-        """Leave all that `leftovers` lists to the operator."""
-        for line in self.leftovers(with_stuck):
-            log.warning("Acknowledged, and forgotten: %s", line)
+    def acknowledge(self) -> None:
+        """Leave the leftovers to the operator, except where a put may yet land."""
+        for doubt in self.doubts.values():
+            log.warning("Acknowledged: %s", self._describe(doubt))
         self.doubts.clear()
-        for corrector in self.correctors if with_stuck else ():
-            corrector.account.forget()
-            self._book(corrector)
+        for account in self.stranded:
+            if account.put is None or account.put.disowned or not account.put.unanswered:
+                log.warning("Acknowledged: %s", self._describe(account.as_doubt("given up")))
+                account.forget()
+                self._book(self._by_pv[account.pv])
         self.changed = True
 
     def _describe(self, doubt: Doubt) -> str:
@@ -164,15 +173,10 @@ class Ledger:
 
     def page(self, dithering: bool, now: float, unix_now: float, boot: str) -> Page:
         """What the journal must hold at this moment."""
-        entries = [entry for account in self.accounts if (entry := account.entry(now))]
-        open_doubts = [doubt for account in self.accounts if (doubt := account.open_doubt())]
-        return Page(
-            time=unix_now,
-            boot=boot,
-            active=dithering or bool(entries),
-            entries=entries,
-            doubts=[*self.doubts.values(), *open_doubts],
-        )
+        records = [account.record(now) for account in self.accounts]
+        entries = [record for record in records if isinstance(record, Entry)]
+        doubts = [*self.doubts.values(), *(r for r in records if isinstance(r, Doubt))]
+        return Page(unix_now, boot, dithering or bool(entries), entries, doubts)
 
     def recall(self, page: Page, may_write: bool, now: float, unix_now: float, boot: str) -> None:
         """Take over what the last run left in the journal."""
@@ -184,9 +188,9 @@ class Ledger:
         for entry in page.entries:
             corrector = self._by_pv.get(entry.pv)
             if corrector is None or not may_write:
-                offsets = [0, *(v - entry.base for v in (entry.value, entry.sent) if v is not None)]
+                offsets = [v - entry.base for v in (entry.value, entry.sent) if v is not None]
                 cause = "left by the last run, and this configuration may not write to it"
-                self.doubt(Doubt(pv=entry.pv, low=min(offsets), high=max(offsets), cause=cause))
+                self.doubt(Doubt.spanning(entry.pv, offsets, cause))
             elif page.boot == boot:
                 corrector.account.recall(entry, unix_now - page.time, now)
                 log.warning("The last run left dither on %s: taking it off", entry.pv)
@@ -207,6 +211,6 @@ def _obstacle(account: Account) -> str:
         return "a put is not confirmed; liveorm takes this off when it can"
     if not account.supply.writable:
         return "it is write-protected; liveorm takes this off when it can"
-    if not account.supply.low <= account.base <= account.supply.high:
+    if not account.supply.low <= account.books.base <= account.supply.high:
         return "its drive limit is in the way; liveorm takes this off when it can"
     return "puts to it fail; liveorm keeps trying"

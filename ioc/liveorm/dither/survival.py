@@ -32,13 +32,13 @@ class _Ratio:
         self._xy = square * self._xy + x * y
         self._yy = square * self._yy + y * y
 
-    def sign(self) -> int:
-        """1 or −1 where the ratio is clearly beyond the margin, and otherwise 0."""
+    def sign(self, sigmas: float = _SIGMAS) -> int:
+        """1 or −1 where the ratio is this clearly beyond the margin, and otherwise 0."""
         if self._y <= 0:
             return 0
         ratio = self._x / self._y
         scatter = self._xx - 2 * ratio * self._xy + ratio**2 * self._yy
-        clear = abs(ratio) > _MARGIN + _SIGMAS * math.sqrt(max(scatter, 0)) / self._y
+        clear = abs(ratio) > _MARGIN + sigmas * math.sqrt(max(scatter, 0)) / self._y
         return int(math.copysign(1, ratio)) if clear else 0
 
 
@@ -59,16 +59,24 @@ class Survival:
         self._y += weight * (put.value - put.before)
         self._erasures[pv] = self._erasures[pv] + 1 if value == put.before else 0
 
+    def seems_to_accumulate(self) -> bool:
+        """Whether the evidence leans that way, however little there is."""
+        self._close_cycle()
+        return self._ratios[1].sign(sigmas=2) > 0
+
     def verdict(self) -> Wiring | None:
-        """Close a cycle, and say how the feedback behaves, if that is clear."""
-        if self._y > 0:
-            self._cycles += 1
-            for ratio in self._ratios:
-                ratio.add(self._x, self._y)
-        self._x = self._y = 0.0
+        """Call once a cycle. How the feedback behaves, if that is clear."""
+        self._close_cycle()
         if max(self._erasures.values(), default=0) >= _ERASURES:
             return "overwriting"
         sign = self._ratios[0].sign() or self._ratios[1].sign()
         if self._cycles < _FEWEST_CYCLES or not sign:
             return None
         return "accumulating" if sign > 0 else "overwriting"
+
+    def _close_cycle(self) -> None:
+        if self._y > 0:
+            self._cycles += 1
+            for ratio in self._ratios:
+                ratio.add(self._x, self._y)
+        self._x = self._y = 0.0

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections import Counter
 from collections.abc import Callable, Collection
 from functools import partial
 from time import monotonic
@@ -38,27 +39,22 @@ class Writer:
 
     async def watch(self) -> None:
         """Report drive limits and access rights as they change, until cancelled."""
-        monitors = [
-            aioca.camonitor(
-                pv,
-                partial(self._on_properties, pv),
-                events=aioca.DBE_PROPERTY,
-                datatype=float,
-                format=aioca.FORMAT_CTRL,
-                count=1,
-                notify_disconnect=True,
-            )
-            for pv in self._watched
-        ]
+        monitors = {pv: self._subscribe(pv) for pv in self._watched}
+        lacking: Counter[str] = Counter()
         try:
             while True:
                 for number, pv in enumerate(self._watched, 1):
-                    await self._report(pv)
+                    connected = await self._report(pv)
+                    lacking[pv] = lacking[pv] + 1 if connected and pv not in self._limits else 0
+                    # After a stall, aioca can deliver a disconnection after the new limits.
+                    if lacking[pv] % 8 == 7:
+                        monitors[pv].close()
+                        monitors[pv] = self._subscribe(pv)
                     if number % 50 == 0:
                         await asyncio.sleep(_POLL / 2)
                 await asyncio.sleep(_POLL)
         finally:
-            for monitor in monitors:
+            for monitor in monitors.values():
                 monitor.close()
 
     async def put(self, pv: str, value: float) -> str:
@@ -83,6 +79,17 @@ class Writer:
             return None
         return Reading(float(got), got.timestamp, monotonic(), got.severity < _INVALID)
 
+    def _subscribe(self, pv: str) -> Any:
+        return aioca.camonitor(
+            pv,
+            partial(self._on_properties, pv),
+            events=aioca.DBE_PROPERTY,
+            datatype=float,
+            format=aioca.FORMAT_CTRL,
+            count=1,
+            notify_disconnect=True,
+        )
+
     async def _on_properties(self, pv: str, value: Any) -> None:
         if value.ok:
             low, high = float(value.lower_ctrl_limit), float(value.upper_ctrl_limit)
@@ -92,10 +99,12 @@ class Writer:
             self._limits.pop(pv, None)
         await self._report(pv)
 
-    async def _report(self, pv: str) -> None:
+    async def _report(self, pv: str) -> bool:
+        """Report a PV's properties, and say whether it is connected."""
         info = await aioca.cainfo(pv, wait=False, timeout=None)
-        if info.state != _CONNECTED or pv not in self._limits:
-            self._on_supply(pv, None)
-            return
-        storage = _STORAGE.get(info.datatype, "other") if info.count == 1 else "other"
-        self._on_supply(pv, Supply(*self._limits[pv], bool(info.write), storage))
+        connected, supply = bool(info.state == _CONNECTED), None
+        if connected and pv in self._limits:
+            storage = _STORAGE.get(info.datatype, "other") if info.count == 1 else "other"
+            supply = Supply(*self._limits[pv], bool(info.write), storage)
+        self._on_supply(pv, supply)
+        return connected

@@ -7,11 +7,15 @@ boot therefore proves only that dither was on.
 """
 
 import contextlib
+import math
 import os
 import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from liveorm.errors import InputError
 from liveorm.states import Wiring
@@ -20,11 +24,8 @@ VERSION = 1
 _TITLE = b"liveorm-journal"
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class Entry(_Record):
+@dataclass(slots=True)
+class Entry:
     """An offset that is on a PV, or about to be."""
 
     pv: str
@@ -41,7 +42,8 @@ class Entry(_Record):
     """Seconds for which the PV had been out of reach."""
 
 
-class Doubt(_Record):
+@dataclass(frozen=True)
+class Doubt:
     """An offset whose fate cannot be known. It is reported, and never acted on."""
 
     pv: str
@@ -50,8 +52,15 @@ class Doubt(_Record):
     """The range of what may remain, in the unit of the PV."""
     cause: str
 
+    @classmethod
+    def spanning(cls, pv: str, offsets: Sequence[float], cause: str) -> Self:
+        """Any of these offsets may remain, or none."""
+        possible = [0.0, *filter(math.isfinite, offsets)]
+        return cls(pv, min(possible), max(possible), cause)
 
-class Page(_Record):
+
+@dataclass(frozen=True)
+class Page:
     """The whole content of the journal."""
 
     time: float
@@ -60,8 +69,11 @@ class Page(_Record):
     """Tells one boot of a host from another."""
     active: bool = False
     """Dither is on, or is still being taken off."""
-    entries: list[Entry] = []
-    doubts: list[Doubt] = []
+    entries: list[Entry] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
+
+
+_JSON = TypeAdapter(Page)
 
 
 class DamagedJournalError(Exception):
@@ -93,7 +105,7 @@ class Journal:
                     )
                 if checksum == _checksum(body):
                     with contextlib.suppress(ValidationError):
-                        return Page.model_validate_json(body)
+                        return _JSON.validate_json(body)
         with contextlib.suppress(OSError):
             self.path.with_suffix(".damaged").write_bytes(content)
         raise DamagedJournalError(self.path)
@@ -102,8 +114,7 @@ class Journal:
         """Replace the content. A page with nothing on it removes the file."""
         try:
             if page.active or page.doubts:
-                body = page.model_dump_json(exclude_defaults=True).encode()
-                self._overwrite(body, flush=not (page.active and self._active))
+                self._overwrite(_JSON.dump_json(page), flush=not (page.active and self._active))
             else:
                 self.close()
                 self.path.unlink(missing_ok=True)

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from time import monotonic
 from typing import Any
 
 from pydantic import ValidationError
@@ -50,8 +49,8 @@ class Commands:
             "BREF:REVERT": lambda: self._change_estimator(learner.revert, "revert"),
             "CHANGED:CLEAR": self._clear_changed,
             "SNAPSHOT": lambda: self.snapshot(scheduled=False),
-            "DITHER:CLEAR": dither.clear,
-            "DITHER:LEFTOVER:ACK": lambda: dither.ledger.acknowledge(dither.stuck(monotonic())),
+            "DITHER:CLEAR": dither.clear_trip,
+            "DITHER:LEFTOVER:ACK": dither.ledger.acknowledge,
         }
 
     async def start(self) -> None:
@@ -74,7 +73,7 @@ class Commands:
             value = 0
         else:
             value = await self._set(name, value)
-        shown = dither_values(self._dither, monotonic()) | self._estimates.settings_values()
+        shown = dither_values(self._dither) | self._estimates.settings_values()
         await self._outputs.publish(shown)
         return value
 

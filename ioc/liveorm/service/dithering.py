@@ -11,9 +11,10 @@ from time import monotonic
 from typing import Any
 
 from liveorm.dither.account import Account
-from liveorm.dither.controller import Batch, Controller
+from liveorm.dither.controller import Controller
 from liveorm.dither.put import Put
 from liveorm.dither.sizing import Order
+from liveorm.dither.step import Batch
 from liveorm.epics.writer import NotSentError, Writer
 from liveorm.files.journal import DamagedJournalError, Journal
 from liveorm.states import DitherState
@@ -38,6 +39,7 @@ class Dithering:
         self._writing: asyncio.Task[bool] | None = None
         self._written_at = monotonic()
         self._journal_active = False
+        self._too_slow_since: float | None = None
         self._building: asyncio.Task[None] | None = None
         self._reading: set[Account] = set()
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -85,11 +87,11 @@ class Dithering:
         deadline = monotonic() + 1 + 2 * timeouts.put + 8 * timeouts.feedback_period
         while not self._ledger.settled(monotonic()) and monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(0.01)
-        for line in self._ledger.leftovers(with_stuck=True):
+        for line in self._ledger.leftovers(at_exit=True):
             log.error("At exit, and kept in the journal: %s", line)
         if self._ledger.changed or self._journal_active:
             await asyncio.wait([self._write_journal()], timeout=_JOURNAL_TIMEOUT)
-        return not self._ledger.stuck()
+        return not any(account.exposed for account in self._ledger.accounts)
 
     async def _tick(self) -> None:
         now = monotonic()
@@ -124,6 +126,12 @@ class Dithering:
             writing = self._write_journal()
             await asyncio.wait([writing], timeout=max(min(self._period / 2, 0.5), 0.05))
             journalled = writing.done() and writing.result()
+        now = monotonic()
+        self._too_slow_since = None if journalled else self._too_slow_since or now
+        if now - (self._too_slow_since or now) > _JOURNAL_TIMEOUT:
+            cause = f"{self._journal.path}: the disk is too slow for a write before each step"
+            self._controller.trip(DitherState.TRIP_JOURNAL, cause)
+            self._too_slow_since = None
         for account, put in batch:
             # A disk that fails must not keep dither on the beam.
             if journalled or put.removal:

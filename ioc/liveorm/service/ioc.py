@@ -177,7 +177,7 @@ class Ioc:
         inputs = self._inputs.status(now)
         storage, fault, severity = self._keeper.health(self._learner.recording_fault)
         values = plain({"DITHER:OFFSETS": self._offsets})
-        values |= status.dither_values(self._dither, now)
+        values |= status.dither_values(self._dither)
         values |= {"STORAGE:MESSAGE": (fault, severity), "STORAGE": (storage, severity)}
         if slow:
             rate = self._estimates.frame_rate

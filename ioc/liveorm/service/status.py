@@ -59,12 +59,11 @@ def input_values(status: InputStatus, rate: float, overloaded: bool) -> Values:
     }
 
 
-def dither_values(dither: Controller, now: float) -> Values:
+def dither_values(dither: Controller) -> Values:
     """What the dither is doing, and what it may have left."""
     (state, reason), permits = dither.state(), dither.permits
-    stuck = dither.stuck(now)
-    leftovers = dither.ledger.leftovers(with_stuck=stuck)
-    severity = alarm_if(stuck and state is DitherState.RESTORING)
+    leftovers = dither.ledger.leftovers()
+    severity = alarm_if(dither.ledger.stranded and state is DitherState.RESTORING)
     return plain(
         {
             "DITHER:REASON": reason,

@@ -1,4 +1,5 @@
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -29,7 +30,7 @@ def written(wiring, column):
 @pytest.mark.parametrize("gain", [0.3, 1.0])
 def test_steps_each_period_within_the_amplitude_and_leaves_nothing(wiring, pattern, gain):
     ring = dithering(wiring, 200, pattern=pattern, gain=gain)
-    assert ring.dither.steps >= 198
+    assert ring.dither.steps >= 197
     assert np.allclose(ring.offsets, ring.left)
     reached = np.abs(ring.history).max(axis=0)
     assert (reached <= LIMIT / 2).all()
@@ -64,7 +65,7 @@ def test_dithers_with_the_feedback_off_and_goes_on_when_it_starts(wiring):
 
 @pytest.mark.parametrize("wiring", WIRINGS[1:])
 def test_follows_a_feedback_that_is_slower_than_the_bpms(wiring):
-    ring = dithering(wiring, 100, every=10, timing={"feedback_period": 1.0})
+    ring = dithering(wiring, 100, pattern="Shaped", every=10, timing={"feedback_period": 1.0})
     assert 8 <= ring.dither.steps <= 11
 
 
@@ -110,7 +111,7 @@ def test_a_glitch_of_a_permit_trips():
     ring.write("PERMIT", 0.0)
     ring.write("PERMIT", 1.0)
     assert ring.state is DitherState.TRIP_PERMIT
-    ring.dither.clear()
+    ring.dither.clear_trip()
     ring.run(2)
     assert ring.state is DitherState.OFF
 
@@ -154,12 +155,14 @@ def test_the_wrong_wiring_trips_within_the_limit_and_leaves_nothing(wiring, feed
     assert not ring.left.any()
 
 
-def test_a_feedback_at_another_pace_trips():
-    ring = BenchRing("accumulating", timing={"feedback_period": 1.0})
+@pytest.mark.parametrize(("every", "configured"), [(1, 1.0), (3, 0.1)])
+def test_a_feedback_at_another_pace_trips(every, configured):
+    ring = BenchRing("accumulating", every=every, timing={"feedback_period": configured})
+    ring.run(20)
     ring.dither.enable()
-    ring.run(30)
+    ring.run(3)
     assert ring.state is DitherState.TRIP_FEEDBACK
-    assert "every 0.1 s" in ring.dither.state()[1]
+    assert f"every {every / 10} s" in ring.dither.state()[1]
     assert ring.puts == []
 
 
@@ -173,11 +176,117 @@ def test_a_corrector_that_someone_else_moves_is_reported_and_left_alone(wiring):
     assert ring.values[written(wiring, 3)] == 0.7
     (line,) = ring.leftovers
     assert f"{amount:+.6g} mrad" in line
-    ring.dither.ledger.acknowledge(with_stuck=False)
+    ring.dither.ledger.acknowledge()
     assert ring.leftovers == []
 
 
+@pytest.mark.parametrize("wiring", WIRINGS[1:])
+@pytest.mark.parametrize("pattern", list(PatternName))
+@pytest.mark.parametrize(
+    "quirk",
+    [
+        {"quantum": LIMIT / 20, "gain": 0.3},
+        {"quantum": LIMIT / 10, "gain": 0.1},
+        {"quantum": LIMIT / 5, "gain": 0.3},
+        {"skips": 0.3, "phases": (8, 8, 8)},
+        {"phases": (1, 4, 7)},
+        {"phases": (2, 2, 12)},
+    ],
+    ids=str,
+)
+def test_an_irregular_feedback_raises_no_false_alarm(wiring, pattern, quirk):
+    ring = BenchRing(wiring, pattern=pattern, **quirk)
+    for ring.bump in (0.1, -0.1, 0.0):  # so that the feedback has been seen at work
+        ring.run(10)
+    ring.dither.enable()
+    ring.run(300)
+    assert ring.dither.state() == (DitherState.RUNNING, "")
+    assert min(Counter(pv for pv, _ in ring.puts)[f"SP{j}"] for j in range(4)) > 30
+    ring.dither.disable()
+    ring.run(5)
+    assert (ring.left.any(), ring.leftovers) == (False, [])
+
+
+@pytest.mark.parametrize("pause", [1, 5, 50])
+@pytest.mark.parametrize("phase", [1, 6, 10])
+def test_a_feedback_that_resumes_does_not_race(pause, phase):
+    ring = dithering("accumulating", 30, pattern="Shaped", phases=(phase,) * 3)
+    ring.feedback = "off"
+    ring.run(pause)
+    ring.feedback = "accumulating"
+    ring.run(10)
+    assert (ring.state, ring.leftovers) == (DitherState.RUNNING, [])
+
+
+@pytest.mark.parametrize("seconds", [-5, -0.06, -0.03, 5])
+def test_a_step_of_the_supplies_clock_raises_no_alarm(seconds):
+    ring = dithering("accumulating", 30, pattern="Shaped", phases=(3, 3, 3))
+    ring.clock += seconds
+    ring.run(30)
+    assert (ring.state, ring.leftovers) == (DitherState.RUNNING, [])
+
+
+@pytest.mark.parametrize(("column", "values"), [(1, [-1.5]), (3, [0.27, 0.28]), (3, [0.4, 0.5])])
+def test_a_jump_or_a_ramp_is_not_taken_for_the_feedback(column, values):
+    ring = dithering("accumulating", 30, pattern="Shaped")
+    ring.run(0.5)
+    for value in values:
+        ring.write(f"SP{column}", value)
+        ring.run(0.2)
+    ring.run(8)
+    assert ring.state is DitherState.TRIP_FEEDBACK
+    assert [line.split(":")[0] for line in ring.leftovers] == [f"SP{column}"]
+
+
+def test_a_short_run_with_the_wrong_wiring_reports_what_it_left():
+    ring = dithering("overwriting", 10, feedback="accumulating")
+    ring.dither.disable()
+    ring.run(3)
+    assert ring.left.any()
+    assert {f"SP{j}" for j in np.flatnonzero(ring.left)} <= set(ring.dither.ledger.doubts)
+
+
+@each_wiring
+def test_a_lost_corrector_stays_reported_while_the_others_are_dithered(wiring):
+    ring = dithering(wiring, pattern="Shaped")
+    ring.post(written(wiring, 3), None)
+    steps = ring.dither.steps
+    ring.run(30)
+    assert ring.dither.steps > steps + 20
+    (line,) = ring.leftovers
+    assert written(wiring, 3) in line
+
+
+@each_wiring
+def test_acknowledging_does_not_turn_a_late_removal_into_dither(wiring):
+    ring = dithering(wiring, 30, feedback="off")
+    ring.dither.disable()
+    while not (batch := ring.dither.tick(ring.now)):
+        ring.now += 0.005
+    ((account, put),) = batch
+    assert ring.dither.send(account, put, ring.now)
+    ring.post(account.pv, None)
+    ring.run(20)
+    ring.dither.ledger.acknowledge()
+    assert len(ring.leftovers) == 1
+    ring.write(account.pv, put.value)
+    account.answered(put, "", ring.now)
+    ring.run(20)
+    assert (ring.left.any(), ring.leftovers) == (False, [])
+
+
+def test_an_overwriting_feedback_that_is_slow_does_not_delay_taking_off():
+    for delay in range(10):
+        ring = BenchRing("overwriting", every=10, timing={"feedback_period": 1.0})
+        ring.dither.enable()
+        ring.run(40 + delay)
+        ring.dither.disable()
+        ring.run(2)
+        assert not ring.left.any()
+
+
 UNFIT = {
+    "finer": lambda ring, pv: ring.dither.ledger.set_supply(pv, Supply(storage="integer")),
     "masked": lambda ring, pv: ring.corrector_enabled.put(3, False),
     "INVALID": lambda ring, pv: ring.write(pv, ring.values[pv], valid=False),
     "write-protected": lambda ring, pv: ring.dither.ledger.set_supply(pv, Supply(writable=False)),

@@ -23,7 +23,6 @@ from hypothesis.stateful import (
 from liveorm.dither.ledger import Ledger
 from liveorm.dither.put import Timeouts
 from liveorm.dither.supply import Supply
-from liveorm.files.journal import Page
 from liveorm.readings import Reading
 from tests.support.bench_ring import LIMIT, PERIOD, dither_config
 
@@ -117,13 +116,13 @@ class OneCorrector(RuleBasedStateMachine):
     # The IOC
 
     def start(self):
-        timeouts = Timeouts(PERIOD, 5 * PERIOD, 600)
+        timeouts = Timeouts.of(self.config)
         self.ledger = Ledger(self.config, timeouts, np.zeros(1), lambda *_: None, lambda _: None)
         (self.account,) = self.ledger.accounts
         self.see = self.ledger.handlers[0][1]
         self.ledger.set_supply(self.account.pv, Supply(-10, 10))
         if self.journal is not None:
-            self.ledger.recall(Page.model_validate_json(self.journal), True, self.now, self.now, "")
+            self.ledger.recall(self.journal, True, self.now, self.now, "")
         self.connected = False
         self.reconnect()
 
@@ -141,7 +140,7 @@ class OneCorrector(RuleBasedStateMachine):
 
     @rule()
     def write_journal(self):
-        self.journal = self.ledger.page(True, self.now, self.now, "").model_dump_json()
+        self.journal = self.ledger.page(True, self.now, self.now, "")
         self.unjournalled = []
 
     @precondition(lambda self: not self.planned and not self.flying)
@@ -174,7 +173,7 @@ class OneCorrector(RuleBasedStateMachine):
 
     @rule()
     def look_after(self):
-        self.ledger.expire(self.now)
+        self.ledger.expire(self.now, stepping=False)
         if self.account.needs_reading:
             put, reading = self.account.put, self.reading()
             self.hear_all()
@@ -187,7 +186,7 @@ class OneCorrector(RuleBasedStateMachine):
     def disconnect(self, put_lands):
         self.updates.clear()
         self.connected = False
-        self.ledger.expire(self.now)
+        self.ledger.expire(self.now, stepping=False)
         self.see(None)
         if put := self.flying:
             self.put_arrives("lands" if put_lands else "ignored")

@@ -27,16 +27,16 @@ def page(*entries, boot="b", doubts=()):
 
 def restart(wiring, value, *, valid=True, age=5.0, boot="b", may_write=True, **entry):
     """The value that the new run puts to a PV which holds `value`, and what it reports."""
-    timeouts = Timeouts(feedback_period=0.1, put=0.5, max_age=600)
-    ledger = Ledger(dither_config(wiring, 1), timeouts, np.zeros(1), print, print)
+    config = dither_config(wiring, 1)
+    ledger = Ledger(config, Timeouts.of(config), np.zeros(1), print, print)
     (account,) = ledger.accounts
     fields = {"pv": account.pv, "wiring": wiring, "value": 1.01, "base": 1.0} | entry
     ledger.recall(page(Entry(**fields)), may_write, 0.0, 1000.0 + age, boot)
     ledger.set_supply(account.pv, Supply())
     ledger.handlers[0][1](Reading(value, 1e9, 0.0, valid))
-    ledger.expire(1.0)
+    ledger.expire(1.0, stepping=False)
     put = account.plan_removal(1.0)
-    return put and put.value, ledger.leftovers(with_stuck=False)
+    return put and put.value, ledger.leftovers()
 
 
 each_wiring = pytest.mark.parametrize("wiring", ["offset", "accumulating", "overwriting"])
