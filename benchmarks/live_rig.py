@@ -80,8 +80,9 @@ class Rig:
         }
         if load.trims:
             config["correctors"][0] |= {"offset_pvs": load.trim_pvs, "max_dither": 0.001}
-            config["timing"]["settle"] = 0.2 / load.rate
-            config["dither"] = {"wiring": "offset", "pattern": "Shaped"}
+            # Generous limits, so that a step that is late is counted and does not end the run.
+            config["timing"] |= {"settle": 0.2 / load.rate, "stale_after": 5.0}
+            config["dither"] = {"wiring": "offset", "pattern": "Shaped", "put_timeout": 5.0}
         return config
 
     def subscriber(self, pvs):
