@@ -11,11 +11,13 @@ from liveorm.arrays import Bools, Floats, Ints
 from liveorm.devices import Devices
 from liveorm.estimation.estimate import BpmStatus, Estimate, Trust
 from liveorm.estimation.gains import Gains, fit_gains
-from liveorm.estimation.outliers import SIGNIFICANT, outliers, spread
+from liveorm.estimation.outliers import SIGNIFICANT, echoes, outliers, spread
 from liveorm.estimation.planes import Plane, find_planes
 
 Device = Literal["BPM", "corrector"]
 
+_CLEAR = 2.5
+"""Published error bars by which a gain must be off, however it stands out."""
 _LEAST_COMMON_FAULT = 0.3
 """For a factor that a whole group shares, which a change of tune gives too."""
 _DEAD = 0.2
@@ -98,9 +100,9 @@ def diagnose(
     suspects.sort(key=lambda suspect: -suspect.size)
     return Diagnosis(
         fit.bpms.value,
-        fit.bpms.sigma,
+        fit.bpms.error_bar,
         fit.correctors.value,
-        fit.correctors.sigma,
+        fit.correctors.error_bar,
         tuple(suspects),
         fit.optics_change,
         fit.bpms.measured,
@@ -136,7 +138,7 @@ def _miscalibrated(
     trust = estimate.trust
     caveat = "" if trust is Trust.GOOD else ", unproven"
     for peers in _peers(devices, members[gains.measured[members]]):
-        value, sigma = gains.value[peers], gains.sigma[peers]
+        value, sigma, error_bar = gains.value[peers], gains.sigma[peers], gains.error_bar[peers]
         usual, doubt = 1.0, _BEATING * misfit
         if len(peers) >= _FEWEST_PEERS:
             usual = float(np.copysign(np.median(np.abs(value)), np.median(value)))
@@ -153,9 +155,14 @@ def _miscalibrated(
             continue
 
         doubts, noise = np.maximum(sigma, doubt) / abs(usual), gains.noise[peers] / abs(usual)
-        for k in np.flatnonzero(outliers(value / usual - 1, doubts, noise, reference[peers])):
+        deviation = value / usual - 1
+        found = outliers(deviation, doubts, noise, reference[peers])
+        found &= np.abs(value - usual) > _CLEAR * error_bar
+        if device == "corrector":
+            found &= ~echoes(deviation, found, gains.unlearned[peers], reference[peers])
+        for k in np.flatnonzero(found):
             index, ratio = int(peers[k]), float(value[k] / usual)
-            evidence = f"gain {value[k]:.3f} +/- {max(sigma[k], 0.001):.3f}{caveat}"
+            evidence = f"gain {value[k]:.3f} +/- {max(error_bar[k], 0.001):.3f}{caveat}"
             if _credible(kind := _fault(ratio), trust):
                 name = device_name(device, devices, index)
                 yield Suspect(name, kind, device, index, evidence, abs(ratio - 1))
@@ -198,5 +205,5 @@ def _fault(gain: float) -> Fault:
 
 
 def _credible(kind: Fault, trust: Trust) -> bool:
-    """Whether to name such a fault: the bias of a Suspect estimate can look like a scale error."""
-    return trust is not Trust.SUSPECT or kind is not Fault.OFF_SCALE
+    """Whether to name such a fault. A bias, or a fault half learned, looks like a scale error."""
+    return trust in (Trust.GOOD, Trust.UNVERIFIED) or kind is not Fault.OFF_SCALE

@@ -29,6 +29,8 @@ class Gains:
     sigma: Floats
     noise: Floats
     """The most of `sigma` that noise can account for. The rest comes from the optics."""
+    unlearned: Floats
+    """The share of the prior's variance that is left in the device's elements."""
     measured: Bools
     """False where the data say nothing: the gain is then 1 ± `UNKNOWN_SIGMA`."""
 
@@ -36,15 +38,22 @@ class Gains:
     def unknown(cls, count: int) -> "Gains":
         """Gains of which nothing is known."""
         sigma = np.full(count, UNKNOWN_SIGMA)
-        return cls(np.ones(count), sigma, sigma.copy(), np.zeros(count, dtype=bool))
+        return cls(np.ones(count), sigma, sigma.copy(), np.ones(count), np.zeros(count, bool))
 
-    def fill(self, where: Ints, value: Floats, sigma: Floats, noise: Floats) -> None:
+    @property
+    def error_bar(self) -> Floats:
+        """`sigma`, with the doubt that comes of undoing the prior's pull element by element."""
+        return np.hypot(self.sigma, self.unlearned * (self.value - 1))
+
+    def fill(
+        self, where: Ints, value: Floats, unlearned: Floats, sigma: Floats, noise: Floats
+    ) -> None:
         """Take over those results of a fit that say something."""
         known = sigma < _WIDEST_SIGMA * np.maximum(1, np.abs(value))
-        self.value[where[known]] = value[known]
-        self.sigma[where[known]] = sigma[known]
-        self.noise[where[known]] = noise[known]
-        self.measured[where[known]] = True
+        chosen = where[known]
+        self.value[chosen], self.unlearned[chosen] = value[known], unlearned[known]
+        self.sigma[chosen], self.noise[chosen] = sigma[known], noise[known]
+        self.measured[chosen] = True
 
 
 @dataclass(frozen=True)
@@ -67,6 +76,7 @@ class _Block:
     data: Floats
     variance: Floats
     weight: Floats
+    learned: Floats
 
     @classmethod
     def of(cls, estimate: Estimate, rows: Ints, columns: Ints, scale: Floats) -> "_Block":
@@ -79,14 +89,22 @@ class _Block:
                 estimate.prior_sigma,
             )
         )
-        # The estimate has gone this share of the way from the reference to what the data say.
+        centre = reference if estimate.centre is None else _part(estimate.centre, rows, columns)
+        # The estimate has gone this share of the way from its centre to what the data say.
         with np.errstate(divide="ignore", invalid="ignore"):
             learned = 1 - np.square(sigma / prior)
         counts = learned > _LEAST_LEARNED
         learned[~counts] = 1
         variance = np.where(counts, np.square(sigma / scale) / learned, 0)
-        data = (reference + (response - reference) / learned) / scale
-        return cls(reference / scale, data, variance, counts / (variance + _MODEL_ERROR**2))
+        data = (centre + (response - centre) / learned) / scale
+        return cls(
+            reference / scale, data, variance, counts / (variance + _MODEL_ERROR**2), learned
+        )
+
+    def unlearned(self, axis: int) -> Floats:
+        """`Gains.unlearned` of the columns (axis 0) or the rows (axis 1)."""
+        total = np.maximum(self.weight.sum(axis), np.finfo(float).tiny)
+        return np.asarray(1 - np.sum(self.weight * self.learned, axis) / total)
 
     def excess(self, residual: Floats) -> float:
         """The mean square of `residual` that the error bars cannot account for."""
@@ -122,8 +140,8 @@ def fit_gains(estimate: Estimate, planes: list[Plane], usable: Bools) -> GainFit
         residual = block.data - row_gain[:, None] * block.reference * column_gain
         by_row = block.reference * column_gain, block.weight, block.variance, residual
         by_column = (block.reference * row_gain[:, None]).T, *(each.T for each in by_row[1:])
-        bpms.fill(rows, row_gain, *_error_bars(*by_row))
-        correctors.fill(columns, column_gain, *_error_bars(*by_column))
+        bpms.fill(rows, row_gain, block.unlearned(1), *_error_bars(*by_row))
+        correctors.fill(columns, column_gain, block.unlearned(0), *_error_bars(*by_column))
         excess[k, k], sizes[k] = block.excess(residual), reference.size * block.weight.any()
 
     left = float(excess.diagonal() @ sizes)

@@ -11,6 +11,7 @@ SIGNIFICANT = 4.5
 _LEAST_FAULT = 0.03
 _FEWEST_FOR_BEATING = 24
 _SIGNIFICANT_IN_BEATING = 5.5
+_ECHO = 3.0
 _SCATTER = 0.02
 """The share of the beating's variance that is taken to be each device's own."""
 
@@ -34,6 +35,20 @@ def outliers(deviation: Floats, doubt: Floats, noise: Floats, reference: Floats)
         beating[np.diag_indices(len(rest))] += noise[rest] ** 2 + 1e-8
         found[rest] = large[rest] & _out_of_step(deviation[rest], beating, noise[rest])
     return found
+
+
+def echoes(deviation: Floats, found: Bools, unlearned: Floats, reference: Floats) -> Bools:
+    """(k,) those of the correctors `found` that may only be showing a larger fault nearby.
+
+    While data are few, the estimator shares a corrector's error with those that act like it.
+    `unlearned` (k,) is the share of its prior variance that each has left.
+    """
+    result = np.zeros_like(found)
+    if found.sum() > 1:
+        sizes = np.abs(deviation[found])
+        shared = _beating_correlation(reference[found]) * np.minimum(_ECHO * unlearned[found], 0.5)
+        result[found] = sizes < (shared * sizes[:, None]).max(axis=0)
+    return result
 
 
 def _beating_correlation(reference: Floats) -> Floats:

@@ -30,14 +30,27 @@ class Learning:
 
 
 class Convergence:
-    """The expected error of an estimate that starts with the error bars `prior_sigma` (n, m)."""
+    """The expected error of an estimate that starts with the error bars `prior_sigma` (n, m).
 
-    def __init__(self, learning: Learning, prior_sigma: Floats, memory: float | None = None):
+    `correlation` (m, m) is that of the prior's errors along a row.
+    """
+
+    def __init__(
+        self,
+        learning: Learning,
+        prior_sigma: Floats,
+        correlation: Floats,
+        memory: float | None = None,
+    ) -> None:
         rows, columns = scales(prior_sigma)
-        rates, modes = np.linalg.eigh(learning.excitation * np.outer(columns, columns))
+        # The estimator infers nothing about a corrector that never moves.
+        moved = learning.excitation.diagonal() > 0
+        correlation = np.where(np.outer(moved, moved), correlation, np.eye(len(moved)))
+        root = columns[:, None] * np.linalg.cholesky(correlation)
+        rates, modes = np.linalg.eigh(root.T @ learning.excitation @ root)
         rates = np.where(rates > 1e-13 * rates[-1], rates, 0)
         self._rates = np.outer(np.square(rows / learning.noise), rates)
-        self._variances = np.outer(rows**2, columns**2 @ modes**2)
+        self._variances = np.outer(rows**2, np.square(root @ modes).sum(axis=0))
         self._memory = memory
         self._typical = np.median(self._rates, axis=0)
         # Each mode that is learned uses up a sample, as the paper's 1 + Tr(Q P) has it too.
@@ -89,6 +102,8 @@ class Loop:
         # E[u hᵀ] E[h hᵀ]⁻¹ E[h uᵀ], where the instrument h is the whitened change of the offsets.
         reach = ((self._modes * share) @ self._inverse).real
         noise = np.sqrt(spectrum @ (weight / shape) / weight.sum())
+        # The feedback moves the other correctors too, but that proves nothing of them.
+        reach[dither.diagonal() == 0] = 0
         return Learning(weight.mean() * reach @ dither @ reach.T, noise)
 
 

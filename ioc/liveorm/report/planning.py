@@ -75,6 +75,7 @@ class Planner:
         response, settings = scenario.response, scenario.settings
         prior = Prior.stated(response, settings)
         self._prior_sigma = prior.sigma if scenario.so_far is None else scenario.so_far.prior_sigma
+        self._correlation = prior.correlation
         self._limits = 1 / prior.widths if scenario.limits is None else scenario.limits
         factors = scenario.bpm_factors
         self._orbit_response = response if factors is None else factors[:, None] * response
@@ -136,7 +137,8 @@ class Planner:
             learning = passive_learning(response, self._scenario.correction, noise)
         else:
             learning = self._loop.learning(dither, self._spectrum)
-        return Convergence(learning, self._prior_sigma, self._scenario.settings.memory).error
+        memory = self._scenario.settings.memory
+        return Convergence(learning, self._prior_sigma, self._correlation, memory).error
 
     def _paper(self, dither: Floats | None) -> Curve:
         scenario = self._scenario

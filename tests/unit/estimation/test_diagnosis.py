@@ -65,7 +65,7 @@ def test_error_bars_of_gains_mean_what_they_say():
     for seed in range(10):
         gains = 1 + 0.05 * np.random.default_rng(100 + seed).standard_normal((2, 40))
         truth = gains[0][:, None] * RING.model * gains[1]
-        diagnosis = diagnose(estimate_of(truth, RING.model, noise=0.1, seed=seed))
+        diagnosis = diagnose(estimate_of(truth, RING.model, noise=0.1, prior=0.3, seed=seed))
         for true, fitted, sigma in (
             (gains[0], diagnosis.bpm_gain, diagnosis.bpm_gain_sigma),
             (gains[1], diagnosis.corrector_gain, diagnosis.corrector_gain_sigma),
@@ -124,6 +124,20 @@ def test_the_pull_towards_the_reference_is_undone():
     estimate = estimate_of(with_gains(RING.model, correctors={7: -1}), RING.model, noise=0.15)
     assert estimate.response[:, 7] @ RING.model[:, 7] > 0
     assert diagnose(estimate).corrector_gain[7] == pytest.approx(-1, abs=0.08)
+
+
+def test_a_fault_that_was_known_before_a_restart_is_not_inflated():
+    truth = with_gains(RING.model, {3: 0.7})
+    estimate = replace(estimate_of(truth, truth, noise=0.2), reference=RING.model, centre=truth)
+    assert diagnose(estimate).bpm_gain[3] == pytest.approx(0.7, abs=0.08)
+
+
+def test_a_corrector_beside_a_faulty_one_is_accused_only_once_the_data_are_good():
+    twins = np.repeat(RING.model, 2, axis=1)
+    truth = with_gains(twins, correctors={10: 0.4, 11: 0.85})
+    early, late = (diagnose(estimate_of(truth, twins, noise)) for noise in (0.04, 0.005))
+    assert [each.index for each in early.suspects] == [10]
+    assert [each.index for each in late.suspects] == [10, 11]
 
 
 @pytest.mark.parametrize(("reference", "noise"), [(0 * RING.model, 0.005), (RING.model, 1e9)])

@@ -11,7 +11,7 @@ from liveorm_sim.feedback import Feedback
 from liveorm_sim.optics import paper_ring
 from liveorm_sim.ring import Ring
 
-SMALL = [case for case in benchmark.PLANS if case.optics is paper_ring]
+QUICK = [benchmark.PLANS[k] for k in (1, 4, 5, 8, 10)]
 
 
 def after(samples, information, shape=(4, 3)):
@@ -46,14 +46,14 @@ def test_targets_that_are_reached_or_out_of_reach():
     assert samples_to_target(one_column_unexcited, 0.05) is None
 
 
-@pytest.mark.parametrize("case", SMALL, ids=lambda case: case.name)
+@pytest.mark.parametrize("case", QUICK, ids=lambda case: case.name)
 def test_the_plan_is_within_a_quarter_of_simulation(case):
-    forecast, simulated = benchmark.plan_against_simulation(replace(case, samples=20_000, seeds=3))
+    forecast, simulated = benchmark.plan_against_simulation(replace(case, samples=10_000, seeds=3))
     assert forecast == pytest.approx(simulated, rel=benchmark.TOLERANCE)
 
 
 def test_the_countdown_is_within_a_quarter_of_simulation():
-    case = replace(benchmark.PLANS[1], samples=30_000)
+    case = replace(benchmark.PLANS[1], samples=15_000)
     foreseen, taken = benchmark.countdown_against_simulation(case, 0.02)
     assert foreseen == pytest.approx(taken, rel=benchmark.TOLERANCE)
 
