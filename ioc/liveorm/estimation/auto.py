@@ -124,7 +124,8 @@ class AutoEstimator(StreamingEstimator[Learned]):
 
         before, dithered = dithered, dithered.anchored(posterior.solution, prior)
         if self._settings.dynamics is None:
-            delay = dithered.probes.echo and dithered.probes.echo.delay(dynamics.delay)
+            echo = dithered.probes.echo
+            delay = None if echo is None else echo.delay(dynamics.delay)
             better = dithered.fit.better if delay is None else Dynamics(delay)
             if better is not None:
                 if better.delay != dynamics.delay or distance(dynamics, better) > SLIGHT:

@@ -30,14 +30,14 @@ def independence(spread: Floats) -> float:
     power = spread.diagonal().astype(float)
     scale = (1 / np.sqrt(np.where(power > 1e-30, power, np.inf))).astype(spread.dtype)
     correlation = spread * scale * scale[:, None]
-    return float(np.count_nonzero(scale) / max(np.vdot(correlation, correlation), 1))
+    return int(np.count_nonzero(scale)) / max(float(np.vdot(correlation, correlation)), 1)
 
 
 def overlap(residual: Floats, noise: Floats) -> float:
     """1 over the number of BPMs whose (T, n) residuals count as independent."""
     some = residual[:: len(residual) // 24 + 1] / np.sqrt(np.where(noise > 1e-60, noise, np.inf))
     products = some @ some.T
-    count = np.count_nonzero(products.diagonal())
+    count = int(np.count_nonzero(products.diagonal()))
     return (1 / independence(products) - 1) / (count - 1) if count >= 8 else 1.0
 
 

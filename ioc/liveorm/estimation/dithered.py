@@ -17,7 +17,7 @@ from liveorm.estimation.posterior import Anchor, Posterior, Solution, solve
 from liveorm.estimation.prior import Prior
 from liveorm.estimation.probes import Probes
 from liveorm.estimation.screening import Screened
-from liveorm.estimation.tally import Tally
+from liveorm.estimation.tally import SMOOTH, Tally
 from liveorm.estimation.whitening import ORDER
 
 
@@ -93,7 +93,7 @@ class Dithered:
         if change is None or block.dither is None:
             change = np.zeros_like(block.corrector_change)
         elif self.direct:
-            change = block.dither * change.any(axis=1)[:, None]
+            change = block.dither * np.any(change, axis=1, keepdims=True)
         lag, felt, _ = self.lag.apply(change, block.follows)
         return self if lag is self.lag else replace(self, lag=lag), single(felt)
 
@@ -124,18 +124,19 @@ class Dithered:
 
         residual, correctors, white = map(convolve, raw, [taps] * 3, self.history)
         # Until the anchor rests on many pairs for each corrector, its error is a part of the noise.
-        rough = learned.tally is None or learned.tally.rough
+        young = self.tally is None or self.steps < SMOOTH * self.tally.moments.dithered.sum()
+        rough = young or (self.tally is not None and self.tally.rough) or screened.wild.any()
         new = Moments.of(
             residual,
             correctors,
             kept if self.direct else white,
             screened.absent,
             widths=prior.widths,
-            rough=rough,
+            rough=bool(rough),
         )
         if not new.weights.any():
             return learned
-        tally = Tally.of(new) if learned.tally is None else learned.tally.plus(new)
+        tally = Tally.of(new) if learned.tally is None else learned.tally.plus(new, young=young)
         watch = self.watch
         if self.tally is not None and (tally.loudness > 5 * self.tally.loudness.clip(1)).any():
             watch = watch if self.uneasy else watch.alerted()
@@ -172,7 +173,7 @@ class Dithered:
         if self.tally is None:
             return False
         m, waited = len(self.rest), self.samples - self.anchored_at
-        interval = max(min(max(128 * m, 4096), (memory or np.inf) / 2), 2 * m)
+        interval = max(min(self.anchored_at, max(128 * m, 4096), (memory or np.inf) / 2), 2 * m)
         return self.tally.grown or waited >= interval or self.streaks.surprise.max() > ALARM
 
     def anchored(self, solution: Solution, prior: Prior) -> "Dithered":

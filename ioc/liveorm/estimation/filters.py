@@ -57,4 +57,4 @@ def latest(before: Floats, series: Floats) -> Floats:
 def single(values: Floats) -> Floats:
     """In single precision, which halves the cost of products. Too large a value is infinite."""
     with np.errstate(over="ignore"):
-        return values.astype(np.float32, copy=False)  # type: ignore[return-value]
+        return values.astype(np.float32, copy=False)

@@ -89,12 +89,14 @@ class Moments:
         )
         if not rough:
             return moments
-        root = np.sqrt(relative)[:, None]
-        weighted = correctors * root
+        # In double precision, since nearly all of these squares may be taken out again.
+        root = np.sqrt(weight)[:, None]
+        errors, changes = residual * root, correctors * root
         return replace(
             moments,
-            slope=peak * ((residual * root).T @ weighted).astype(float),
-            curvature=peak * (weighted.T @ weighted).astype(float),
+            squares=np.einsum("ti,ti->i", errors, errors),
+            slope=errors.T @ changes,
+            curvature=changes.T @ changes,
             rough=np.array([weights, np.full(len(weights), total)]),
         )
 
@@ -179,7 +181,7 @@ class Moments:
         )
 
     def with_gain(self, gain: float) -> "Moments":
-        """As if the correctors had moved `gain` times as far, and the anchor were that much less."""
+        """As if the correctors had moved `gain` times as far, for an anchor that much less."""
         return replace(
             self,
             cross=gain * self.cross,
@@ -217,12 +219,12 @@ class Moments:
         # Taking a share of the common sums leaves an error, which stays in the noise.
         unsure = np.minimum(2 * (1 - share[:, 0]), 1)
         # So does rounding, in proportion to what is taken out.
-        unsure = np.maximum(unsure, 1e-6)
-        return self.squares - np.where(explained > 0, (1 - unsure) * explained, 0), slope
+        unsure = np.maximum(unsure, 1e-9)
+        return self.squares - (1 - unsure) * explained.clip(0, np.abs(self.squares)), slope
 
     def freedom(self, fitted: Floats | float) -> Floats:
         """(n,) pairs, counted by their weight, beyond those that `fitted` parameters use up."""
-        return self.weights * self.totals[0] / max(self.totals[1], 1e-200) - fitted
+        return self.weights * float(self.totals[0] / max(self.totals[1], 1e-200)) - fitted
 
     def evidence(self, anchor: Floats, noise: Floats, faded: float) -> Evidence:
         """`noise` (n,) is the latest known, and `faded` what all sums have lost since then."""
@@ -250,7 +252,8 @@ class Moments:
             variance *= self.excess * self.freedom(0) / np.maximum(freedom - 2, 1)
             return np.where(freedom >= 5, np.maximum(variance, floor), guess)
 
+        rough = self.rough is not None and self.rough[1, 0] > self.totals[0] / 2
         pull = (score[:, every] * scale) @ projection
         return Evidence(
-            anchor, pull, cross @ projection, self.dithered, self.shares, guess, refit_noise
+            anchor, pull, cross @ projection, self.dithered, self.shares, guess, refit_noise, rough
         )

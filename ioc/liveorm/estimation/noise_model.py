@@ -12,22 +12,27 @@ import numpy as np
 
 from liveorm.arrays import Bools, Floats
 from liveorm.estimation.filters import recursive
-from liveorm.estimation.posterior import Evidence, Solution, eigenmodes
+from liveorm.estimation.posterior import Evidence, Solution
 from liveorm.estimation.prior import Prior
 
-_NODES = 0.95 * (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
-_TO_WEIGHTS = np.linalg.inv(np.vander(_NODES)) * (1 - _NODES**2)
+_NODES = np.array([0, 0.1, 0.27, 0.42, 0.55, 0.72, 0.86, 0.95])
 _LOOSER = 3.0
 _CLEAR = 0.15
 """The θ from which the residuals can tell it."""
-_REVERSED = 12.0
+_REVERSED = 8.0
 _REJECTED = 6.0
 """The fall in −ln likelihood for which readout noise is believed to be there."""
 
 
 def _weights(theta: float) -> Floats:
-    """Of the nodes. Times 1 − θ², a sum is a power series in θ, of the lagged products."""
-    return np.asarray(np.vander([theta], len(_NODES))[0] @ _TO_WEIGHTS / (1 - theta**2))
+    """Of the nodes. Times 1 − θ², a sum is a power series in θ, of the lagged products.
+
+    Its high powers are only noise, and would leak into one polynomial over the whole range.
+    """
+    near = slice(5) if theta <= _NODES[4] else slice(3, None)
+    nodes, weights = _NODES[near], np.zeros(len(_NODES))
+    weights[near] = np.linalg.solve(np.vander(nodes).T, np.vander([theta], 5)[0]) * (1 - nodes**2)
+    return weights / (1 - theta**2)
 
 
 @dataclass(frozen=True)
@@ -35,17 +40,17 @@ class NoiseModel:
     """Sums of the filtered residuals r and corrector changes u, for each node."""
 
     grams: Floats
-    """(6, m, m) Σ u uᵀ."""
+    """(nodes, m, m) Σ u uᵀ."""
     crosses: Floats
-    """(6, n, m) Σ r uᵀ."""
+    """(nodes, n, m) Σ r uᵀ."""
     squares: Floats
-    """(6, n) Σ r²."""
+    """(nodes, n) Σ r²."""
     readings: Floats
     """(n,)"""
     last_residual: Floats
-    """(7, n) the filters' latest outputs. The last row is for `theta`."""
+    """(nodes + 1, n) the filters' latest outputs. The last row is for `theta`."""
     last_correctors: Floats
-    """(7, m)"""
+    """(nodes + 1, m)"""
     theta: float = 0.0
     pairs: float = 0.0
 
@@ -67,13 +72,13 @@ class NoiseModel:
         grams, crosses = retention * self.grams, retention * self.crosses
         squares = retention * self.squares
         last_residual, last_correctors = self.last_residual.copy(), self.last_correctors.copy()
-        pairs, whole = usable.any(axis=1), usable.all()
+        pairs, whole = np.any(usable, axis=1, keepdims=True), usable.all()
         for node, theta in enumerate((*_NODES, self.theta)):
             r = recursive(residual, theta, last_residual[node])
             u = recursive(correctors, theta, last_correctors[node])
             last_residual[node], last_correctors[node] = r[-1], u[-1]
             if not whole:
-                r, u = r * usable, u * pairs[:, None]
+                r, u = r * usable, u * pairs
             if node < len(_NODES):
                 grams[node] += u.T @ u
                 crosses[node] += r.T @ u
@@ -112,7 +117,9 @@ class NoiseModel:
             )
 
         pull = cross / np.where(shares > 0, shares, np.inf)[:, None]
-        return Evidence(anchor, pull, gram, gram.diagonal() > 0, shares, guess, refit_noise)
+        return Evidence(
+            anchor, pull, gram, gram.diagonal() > 0, shares, guess, refit_noise, rough=False
+        )
 
     def tuned(self, solution: Solution, prior: Prior) -> tuple["NoiseModel", Floats]:
         """With the likeliest θ, for sums anchored at `solution`. Also (n, m) its error's effect."""
@@ -134,16 +141,13 @@ class NoiseModel:
         likeliest = min(costs, key=costs.__getitem__)
         rises = {other: max(cost - costs[likeliest], 0.01) for other, cost in costs.items()}
         other = min(rises.keys() - {likeliest}, key=lambda other: abs(np.log(rises[other] / 2)))
-        shift = likelihood.at(other, variances)[1] - likelihood.at(likeliest, variances)[1]
-        effect[alive] = shift @ likelihood.modes.T / np.sqrt(2 * max(rises[other], 0.5))
+        shift = likelihood.step(other, variances) - likelihood.step(likeliest, variances)
+        effect[alive] = shift / np.sqrt(2 * max(rises[other], 0.5))
         return replace(self, theta=theta), effect
 
 
 class _Likelihood:
-    """Of θ, with the matrix integrated out.
-
-    The eigenmodes of Σ u uᵀ change little with θ, so those at the present θ serve for all.
-    """
+    """Of θ, with the matrix integrated out. `variances` scales those of the stated prior."""
 
     def __init__(self, model: NoiseModel, solution: Solution, prior: Prior, alive: Bools) -> None:
         # A wrong θ casts doubt on the reference too, though never as much as a wrong sign does.
@@ -151,39 +155,46 @@ class _Likelihood:
             np.where(doubt > _REVERSED, doubt, 1)
             for doubt in (solution.row_doubt, solution.column_doubt)
         )
-        rows, gram = prior.rows * row_doubt, np.tensordot(_weights(model.theta), model.grams, 1)
-        self.modes = eigenmodes(gram, prior, column_doubt, gram.diagonal() > 0)[1].T
-        self._strengths = np.einsum("kja,ja->ka", model.grams @ self.modes, self.modes)
-        self._crosses = model.crosses[:, alive] @ self.modes
-        self._offset = np.linalg.solve(self.modes, (prior.centre - solution.response)[alive].T).T
-        self._stiffness = (solution.noise / rows**2)[alive, None]
+        self._root = prior.root(column_doubt, model.grams[0].diagonal() > 0)
+        self._grams = self._root @ model.grams @ self._root.T
+        # Taken against the centre of the prior.
+        model = model.moved(prior.centre - solution.response)
+        self._crosses = model.crosses[:, alive] @ self._root.T
+        self._stiffness = (solution.noise / (prior.rows * row_doubt) ** 2)[alive, None]
         self._shares, self._squares = model.shares[alive, None], model.squares[:, alive]
         self._readings = model.readings[alive]
         self._least = 1e-6 * solution.noise[alive] * self._readings
 
-    def at(self, theta: float, variances: float, every: int = 1) -> tuple[float, Floats]:
-        """−ln of it, and the matrix's step in each mode, from one BPM in `every`.
-
-        `variances` are the prior's, relative to those stated.
-        """
-        weights, rows = _weights(theta), slice(None, None, every)
-        stiffness, offset = self._stiffness[rows] / variances, self._offset[rows]
-        total = self._shares[rows] * np.maximum(weights @ self._strengths, 0) + stiffness
-        pull = np.einsum("k,kia->ia", weights, self._crosses[:, rows]) + stiffness * offset
-        step = pull / total
-        left = weights @ self._squares[:, rows] + np.sum(
-            stiffness * offset**2 - pull * step, axis=1
-        )
-        misfit = self._readings[rows] @ np.log(np.maximum(left, self._least[rows]))
-        return float(misfit + np.log(total / stiffness).sum()) / 2, step
+    def step(self, theta: float, variances: float) -> Floats:
+        """From the centre to the likeliest matrix."""
+        strengths, vectors, pull = self._decomposed(theta)
+        total = self._shares * strengths + self._stiffness / variances
+        return np.asarray((pull / total) @ (vectors.T @ self._root))
 
     def scan(self, variances: float, high: float) -> dict[float, float]:
         """−ln of it at θ = 0, and at others up to `high` that close in on the likeliest."""
         costs: dict[float, float] = {}
-        low, every = 0.0, self._offset.size // 30_000 + 1
-        for _ in range(9):
-            grid = np.linspace(low, high, 5 if costs else 7).round(9).tolist()
-            costs |= {x: self.at(x, variances, every)[0] for x in grid if x not in costs}
-            best = int(np.argmin([costs[theta] for theta in grid]))
-            low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        grid = np.linspace(0, high, 7)
+        for _ in range(8):
+            here = [costs.get(x) or self._cost(x, variances) for x in grid.round(9).tolist()]
+            costs |= zip(grid.round(9).tolist(), here, strict=True)
+            best = int(np.argmin(here))
+            low, high = max(best - 1, 0), min(best + 1, len(grid) - 1)
+            if max(here[low], here[high]) < here[best] + 0.5:
+                break
+            grid = np.linspace(grid[low], grid[high], 2 * (high - low) + 1)
         return costs
+
+    def _cost(self, theta: float, variances: float) -> float:
+        strengths, _, pull = self._decomposed(theta)
+        stiffness = self._stiffness / variances
+        total = self._shares * strengths + stiffness
+        left = _weights(theta) @ self._squares - np.sum(pull**2 / total, axis=1)
+        misfit = self._readings @ np.log(np.maximum(left, self._least))
+        return float(misfit + np.log(total / stiffness).sum()) / 2
+
+    def _decomposed(self, theta: float) -> tuple[Floats, Floats, Floats]:
+        weights = _weights(theta)
+        strengths, vectors = np.linalg.eigh(np.tensordot(weights, self._grams, 1))
+        pull = np.tensordot(weights, self._crosses, 1) @ vectors
+        return strengths.clip(0), vectors, pull * (strengths > 1e-14 * strengths[-1])

@@ -32,12 +32,15 @@ class Passive:
     """(n, m) the error that the uncertainty of the noise model adds."""
     whiteness: Whiteness
     watch: Watch
+    doubts: Floats
+    """(m, m) times a corrector change, gives the error of the anchor's prediction in each mode,
+    in units of the noise."""
     intact: Ints
     """(n,) pairs since each BPM's stream was broken."""
     samples: int = 0
     anchored_at: int = 0
     tolerance: float = 1.0
-    """The autocorrelation that the anchor's own error may cause."""
+    """The autocorrelation that the error of θ may cause."""
     harmless: bool = False
     """Whether the correctors move so much more than the noise that no bias can matter."""
     passed: Solution | None = None
@@ -56,7 +59,9 @@ class Passive:
         checks = Whiteness.start(n), Watch.start(n, m)
         intact = np.zeros(n, np.int64)
         model, slack = NoiseModel.start(n, m), np.zeros((n, m))
-        return cls(prior.centre, anchor, model, slack, *checks, intact, before=before)
+        return cls(
+            prior.centre, anchor, model, slack, *checks, np.zeros((m, m)), intact, before=before
+        )
 
     @property
     def failed(self) -> bool:
@@ -67,7 +72,8 @@ class Passive:
     def sound(self) -> bool:
         """Whether the check has had its chance, and found nothing."""
         solution, readings = self.anchor.solution, self.whiteness.readings
-        unseen = self.tolerance + FAILED / np.sqrt(max(readings, 1))
+        unseen = (self.whiteness.allowance[-1] + FAILED * np.sqrt(readings)) / max(readings, 1)
+        unseen = unseen if readings else np.inf
         # A bias looks like a poor reference, so it takes a sharper check to overrule that.
         overruled = solution.row_doubt.max() * solution.column_doubt.max() > 1
         checked = unseen < (_UNSEEN / 2 if overruled else _UNSEEN) or self.harmless
@@ -108,7 +114,10 @@ class Passive:
 
         noise = np.sqrt(np.nan_to_num(self.anchor.solution.noise, nan=np.inf))
         checked = int(np.count_nonzero(usable))
-        whiteness = self.whiteness.observe(residual / noise, self.tolerance, checked)
+        # Correctors that wander can go where the anchor has never been tested.
+        some = correctors[::8]
+        tolerance = self.tolerance + 2 * np.sum((some @ self.doubts.T) ** 2) / len(some)
+        whiteness = self.whiteness.observe(residual / noise, tolerance, checked)
         learned = replace(learned, whiteness=whiteness)
         if self.passed is None or not self.anchor.known.any():
             return learned
@@ -158,12 +167,8 @@ class Passive:
         prior = replace(prior, centre=self.centre)
         if not self.anchored_at:
             learned = learned._anchored(prior)
-        for _ in range(4 if self.slack.size < 10_000 else 2):
-            model, slack = learned.model.tuned(learned.anchor.solution, prior)
-            settled = abs(model.theta - learned.model.theta) < 0.02
-            learned = replace(learned, model=model, slack=slack)._anchored(prior)
-            if settled:
-                break
+        model, slack = learned.model.tuned(learned.anchor.solution, prior)
+        learned = replace(learned, model=model, slack=slack)._anchored(prior)
         # The old fit's verdict stands until new residuals outweigh it.
         whiteness = self.whiteness.faded(0.3)
         watch = learned.watch.anchored()
@@ -183,7 +188,7 @@ class Passive:
             centre = centre * np.where(np.sum(found * centre, axis, keepdims=True) < 0, -1, 1)
         scatter = (solution.sigma / unit) ** 2 * (solution.prior_sigma(prior) > unit)
         columns = np.sort(np.mean((found - centre) ** 2 - scatter, axis=0))
-        odd = min(np.count_nonzero(columns > 12), len(columns) // 10)
+        odd = min(int(np.sum(columns > 12)), len(columns) // 10)
         return bool(columns[: len(columns) - odd].mean() < 1)
 
     def differs(self) -> bool:
@@ -198,7 +203,8 @@ class Passive:
     def _anchored(self, prior: Prior) -> "Passive":
         posterior = self.solve(prior)
         solution, pairs = posterior.solution, max(self.model.pairs, 1)
-        fitted = np.sum(posterior.weights / (1 + posterior.weights), axis=1).max()
+        precision = np.nan_to_num(posterior.widths**2 / solution.noise[:, None])
+        errors = np.sqrt(np.max(precision / (1 + posterior.weights), axis=0))
         anchor = Anchor.at(solution, prior)
         # Even noise wholly in step with the correctors biases by only √pairs error bars.
         unit = prior.sigma[:, anchor.known]
@@ -209,6 +215,7 @@ class Passive:
             self,
             anchor=anchor,
             model=self.model.moved(solution.response - self.anchor.solution.response),
-            tolerance=0.002 + 2 * (fitted + 1) / pairs + 2 / np.sqrt(pairs * len(anchor.rows)),
+            tolerance=0.002 + 2 / np.sqrt(pairs * len(anchor.rows)),
+            doubts=errors[:, None] * posterior.modes,
             harmless=bool(harmless),
         )

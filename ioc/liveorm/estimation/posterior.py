@@ -33,6 +33,8 @@ class Evidence:
     """(n,) a first guess at the variances. NaN where there are no data."""
     refit_noise: Callable[[Floats, Floats], Floats]
     """A better one, given B − anchor (n, m) and the parameters that this used up (n,)."""
+    rough: bool
+    """Whether the anchor's error may outweigh the noise."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Solution:
         if not rows.any():
             return np.ones(len(self.column_doubt))
         weights = rows / (rows.sum() * (prior.rows * self.row_doubt) ** 2)
-        return np.sqrt(weights @ self.sigma**2) / (prior.widths * self.column_doubt)
+        return np.asarray(np.sqrt(weights @ self.sigma**2) / (prior.widths * self.column_doubt))
 
 
 @dataclass(frozen=True)
@@ -155,16 +157,11 @@ def solve(evidence: Evidence, prior: Prior, row_doubt: Floats, column_doubt: Flo
     return posterior
 
 
-def eigenmodes(
-    gram: Floats, prior: Prior, column_doubt: Floats, excited: Bools
-) -> tuple[Floats, Floats]:
-    """The information (m,) in each of the modes (m, m), which are independent in both prior and
-    data. A mode is a row, and as large as its prior uncertainty."""
-    # Nothing is inferred of a column from its neighbours, if it is unmeasured or at fault.
-    alike = excited & (column_doubt == column_doubt.min())
-    correlation = prior.correlation * np.outer(alike, alike)
-    np.fill_diagonal(correlation, 1)
-    modes = np.linalg.cholesky(correlation).T * (prior.widths * column_doubt)
+def _eigenmodes(gram: Floats, modes: Floats) -> tuple[Floats, Floats]:
+    """Turn the (m, m) modes of the prior into ones that the data keep independent too.
+
+    Gives the information (m,) in each, and those modes.
+    """
     moved = gram.diagonal() > 0
     some = slice(None) if moved.all() else np.flatnonzero(moved)
     strengths = np.zeros(len(gram))
@@ -180,17 +177,25 @@ def _tilt(strengths: Floats) -> Floats:
     those are the modes that an error of the optics changes most.
     """
     weakest = strengths[strengths >= _UNEXCITED * strengths.max()].min()
-    return np.minimum((weakest + 1e-300) / (strengths + 1e-300), 1)
+    return np.asarray(np.minimum((weakest + 1e-300) / (strengths + 1e-300), 1))
 
 
 def _solve(evidence: Evidence, prior: Prior, row_doubt: Floats, column_doubt: Floats) -> Posterior:
     rows, columns = prior.rows * row_doubt, prior.widths * column_doubt
-    strengths, modes = eigenmodes(evidence.gram, prior, column_doubt, evidence.excited)
+    strengths, modes = _eigenmodes(evidence.gram, prior.root(column_doubt, evidence.excited))
     offset = prior.centre - evidence.anchor
     pull = (evidence.pull - offset @ evidence.gram) @ modes.T
     pull[:, strengths == 0] = 0
 
     noise = evidence.noise
+    if evidence.rough:
+        # A reference that is far off leaves residuals that pass for noise, which in turn excuses
+        # the reference. The fit without a prior breaks that circle.
+        freely = np.divide(pull, strengths, out=np.zeros_like(pull), where=strengths > 0)
+        least = evidence.refit_noise(
+            offset + freely @ modes, np.count_nonzero(strengths) + 0 * noise
+        )
+        noise = np.where(least < noise / 4, least, noise)
     for _ in range(8):
         precision = np.nan_to_num(evidence.shares * rows**2 / noise)[:, None]
         weights = precision * strengths

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from liveorm.arrays import Floats, Ints
+from liveorm.arrays import Bools, Floats, Ints
 from liveorm.estimation.blocks import HUGE
 from liveorm.estimation.estimate import Settings
 
@@ -56,6 +56,17 @@ class Prior:
     def sigma(self) -> Floats:
         """(n, m)"""
         return np.outer(self.rows, self.widths)
+
+    def root(self, doubt: Floats, excited: Bools) -> Floats:
+        """(m, m) rows that, each times a unit normal, add up to the error of a row of B.
+
+        `doubt` (m,) widens columns. Nothing is inferred of those, or of any that is not `excited`,
+        from the others.
+        """
+        alike = excited & (doubt == doubt.min())
+        correlation = self.correlation * np.outer(alike, alike)
+        np.fill_diagonal(correlation, 1)
+        return np.asarray(np.linalg.cholesky(correlation).T * (self.widths * doubt))
 
     def informed(self, settings: Settings, correctors: Floats, orbit: Floats) -> "Prior":
         """Take the scales that the reference leaves open from a block of changes."""

@@ -10,7 +10,7 @@ from liveorm.estimation.moments import Moments
 
 _GROWN = 0.4
 """The share of new data at which the anchor is out of date."""
-_SMOOTH = 20
+SMOOTH = 20
 """Pairs for each corrector beyond which the anchor's error is lost in the noise."""
 
 
@@ -44,11 +44,14 @@ class Tally:
     def aged(self, retention: float) -> "Tally":
         return self if retention == 1 else replace(self, faded=max(self.faded * retention, 1e-60))
 
-    def plus(self, block: Moments) -> "Tally":
-        old, count = self.moments, np.count_nonzero(self.moments.dithered)
+    def plus(self, block: Moments, *, young: bool) -> "Tally":
+        """While `young`, loud residuals are the anchor's error, and no reason for less weight."""
+        old, count = self.moments, int(self.moments.dithered.sum())
         loudness = self._loudness(block, count)
         common = 1 / loudness[block.weights > 0].min()
         rows = np.minimum(1 / (loudness * common), 1)
+        if young:
+            common, rows = max(common, 1), np.ones_like(rows)
 
         before = np.maximum(self.faded * (old.power - self.fresh), 1e-100)
         novelty = common * float(np.sum(block.power / before)) / np.count_nonzero(block.power)
@@ -66,7 +69,7 @@ class Tally:
             self.faded * self.fresh + block.power,
             self.faded * self.fresh_rows + block.weights,
             np.where(block.weights > 0, loudness, 1),
-            rough=bool(_SMOOTH * novelty * count > block.freedom(0).max()),
+            rough=young or bool(SMOOTH * novelty * count > block.freedom(0).max()),
         )
 
     def moved(self, step: Floats) -> "Tally":
