@@ -72,13 +72,14 @@ def measure(folder, environment, minutes):
         start_virtac(processes, environment, port)
         (before,) = wait_until(lambda: [virtac.get_many(correctors)], "virtac", timeout=120)
         ioc.config_file = example
-        ioc.start().put("DITHER:ENABLE", 1)
+        ioc.start().put("RECORD", 1)
+        ioc.put("DITHER:ENABLE", 1)
         started = time.monotonic()
         # The IOC's own word ends the measurement. The truth serves only to score it.
         while ioc.get("TRUST") != "Good" or ioc.get("SIGMA_REL") > 100 * TARGET / 2:
             ioc.wait_for_more("HEARTBEAT", 15)
             shown = ("SAMPLES", "DROPS", "SIGMA_REL", "TRUST", "DITHER:STATE", "DITHER:REASON")
-            print(*(f"{name}={ioc.get(name)}" for name in shown), file=sys.stderr)
+            print(*(f"{name}={ioc.get(name)}" for name in shown), file=sys.stderr, flush=True)
             if time.monotonic() - started > 60 * minutes or ioc.get("DITHER:ENABLE") == "Off":
                 break
         elapsed = time.monotonic() - started
@@ -112,10 +113,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--environment", type=Path, default=ROOT / ".venv-virtac")
     parser.add_argument("--minutes", type=float, default=30, help="the most to dither for")
+    parser.add_argument("--folder", type=Path, help="keep the logs and a recording here")
     options = parser.parse_args()
     network.pin_this_process()
-    with tempfile.TemporaryDirectory() as folder:
-        rows = measure(Path(folder), options.environment.absolute(), options.minutes)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = (options.folder or Path(scratch)).absolute()
+        folder.mkdir(parents=True, exist_ok=True)
+        rows = measure(folder, options.environment.absolute(), options.minutes)
     print("| Figure | Measured | Target |\n|---|---|---|")
     for figure, value, target, met in rows:
         print(f"| {figure} | {value} | {target}{'' if met else ' (missed)'} |")

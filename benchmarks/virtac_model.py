@@ -9,7 +9,7 @@ import atip
 import numpy as np
 import pytac
 
-STEP = 0.01  # A
+STEP = 0.001  # A: a tenth of the dither, so that this is the linear matrix
 
 
 def response(bpm_pvs: list[str], corrector_pvs: list[str]) -> np.ndarray:

@@ -38,6 +38,7 @@ def run(machine, beam, supplies):
             present = supplies.get_many(setpoints)
             if time.monotonic() - started < 1:  # else the supplies were away, and the orbit is old
                 base = present if mode == "accumulating" else account[:-1]
+                time.sleep(machine.hesitation)
                 supplies.put_many(setpoints, base + change)
                 account[:-1] += change
         beam.put_many(["FB:ACCOUNT", "FB:TURNS"], [account, next(turns)])

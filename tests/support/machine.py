@@ -36,6 +36,8 @@ class Machine:
     """The first value of FB:MODE."""
     feedback_every: int = 1
     """Orbit readings for each cycle of the feedback."""
+    hesitation: float = 0.0
+    """Seconds from the feedback's read to its write, within which another's put would be lost."""
     unprocessed: tuple[int, ...] = ()
     """Correctors whose trims were never processed."""
 

@@ -19,7 +19,7 @@ def machine_for(wiring, **changes):
     """A feedback that shares setpoints with dither needs slack to be served on a busy machine."""
     if wiring == "offset":
         return Machine(**({"period": 0.05} | changes))
-    return Machine(**({"period": 0.15, "feedback": wiring} | changes))
+    return Machine(**({"period": 0.15, "feedback": wiring, "hesitation": 0.01} | changes))
 
 
 @contextlib.contextmanager
@@ -49,13 +49,25 @@ def reported(ring, ioc):
     return ranges
 
 
-def unreported(ring, ioc):
+def unreported(ring, ioc, acknowledged=0.0):
     """(m,) what is on each corrector beyond the range that the IOC reports, to its six digits."""
-    leftover, (low, high) = ring.leftover(), reported(ring, ioc).T * (1 + 1e-5)
+    leftover, (low, high) = ring.leftover(), (reported(ring, ioc) + acknowledged).T * (1 + 1e-5)
     return leftover - np.clip(leftover, low, high)
 
 
-def wait_until_clean(ring, ioc=None):
+def acknowledge_races(ring, ioc):
+    """Let dither back on to correctors that it has left after a race. Gives `reported` for them."""
+    ioc.put("DITHER:ENABLE", 0)
+    ioc.wait_for("DITHER:STATE", "Off")
+    ring.wait_cycles(3)
+    assert all("raced" in line for line in ioc.get("DITHER:LEFTOVER:LIST").splitlines())
+    ranges = reported(ring, ioc)
+    ioc.put("DITHER:LEFTOVER:ACK", 1)
+    ioc.put("DITHER:ENABLE", 1)
+    return ranges
+
+
+def wait_until_clean(ring, ioc=None, acknowledged=0.0):
     """Wait until each corrector is as the feedback alone would have it, and see that it stays so.
 
     With `ioc`, an offset passes if that reports it as a race with the feedback. No design rules
@@ -67,7 +79,7 @@ def wait_until_clean(ring, ioc=None):
             return np.abs(ring.leftover()).max() < ROUNDING
         lines = ioc.get("DITHER:LEFTOVER:LIST").splitlines()
         only_races = all("raced" in line for line in lines)
-        return only_races and np.abs(unreported(ring, ioc)).max() < ROUNDING
+        return only_races and np.abs(unreported(ring, ioc, acknowledged)).max() < ROUNDING
 
     def stays_clean():
         if not clean():

@@ -1,10 +1,12 @@
 """However the IOC ends, or is set up not to write, nothing stays on a corrector unreported."""
 
+import re
 import signal
 
 import numpy as np
 import pytest
 
+from liveorm.files.state import StateFolder
 from liveorm.pvs.spec import Severity
 from tests.support import network
 from tests.support.client import Refused
@@ -28,39 +30,38 @@ def as_under_procserv():
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def assert_starts_without_dither(ioc):
-    assert ioc.get("DITHER:ENABLE") == "Off"
-    ioc.wait_for("DITHER:STATE", "Off")
-    assert ioc.get("DITHER:STEPS") == 0
-
-
 @pytest.mark.parametrize(
     ("wiring", "ending"),
     [("offset", signal.SIGINT), ("accumulating", signal.SIGTERM), ("overwriting", signal.SIGHUP)],
 )
-def test_a_signal_takes_dither_off_and_after_sigkill_the_next_start_does(
+def test_dither_is_taken_off_by_the_start_after_sigkill_and_on_a_signal(
     processes, tmp_path, wiring, ending
 ):
     with rig(processes, tmp_path, wiring, dither=SHAPED) as (ring, ioc):
-        start_dither(ring, ioc.start(prepare=as_under_procserv))
-        assert ioc.process.stop(ending) == 0
-        left = ring.leftover()
-        assert np.abs(left).max() < ROUNDING or "raced" in ioc.process.output
-        assert abs(left[-1]) < ROUNDING
-
-        assert_starts_without_dither(ioc.start())
-        start_dither(ring, ioc)
+        start_dither(ring, ioc.start())
         ioc.process.kill()
         assert abs(ring.leftover()[-1]) > ROUNDING
 
-        ioc.start()
+        ioc.start(prepare=as_under_procserv)
         wait_until(lambda: abs(ring.leftover()[-1]) < ROUNDING)
-        assert_starts_without_dither(ioc)
+        ioc.wait_for("DITHER:STATE", "Off")
+        assert (ioc.get("DITHER:ENABLE"), ioc.get("DITHER:STEPS")) == ("Off", 0)
         if wiring == "accumulating":
             # Whether a put that was under way landed cannot be told once the feedback has written.
             wait_until(lambda: np.abs(unreported(ring, ioc)).max() < ROUNDING)
         else:
             wait_until_clean(ring, ioc)
+
+        before = ring.leftover()
+        start_dither(ring, ioc)
+        samples = ioc.wait_for_more("SAMPLES", 1)
+        assert ioc.process.stop(ending) == 0
+        left = np.abs(ring.leftover() - before) > ROUNDING
+        assert not left[-1]
+        for j in np.flatnonzero(left):
+            assert re.search(f"RING:COR{j}:SP: .* raced", ioc.process.output)
+        saved, _ = StateFolder(ioc.state_dir).peek()
+        assert saved.resume().estimate().samples >= samples
 
 
 def test_what_cannot_be_known_after_a_crash_is_reported_and_not_touched(processes, tmp_path):

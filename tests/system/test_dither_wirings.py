@@ -6,13 +6,16 @@ import pytest
 from tests.support.ioc import MAX_DITHER
 from tests.support.rig import (
     ROUNDING,
+    acknowledge_races,
     machine_for,
     relative_error,
+    reported,
     rig,
     start_dither,
     wait_for_trip,
     wait_until_clean,
 )
+from tests.support.waiting import wait_until
 
 
 @pytest.mark.parametrize("wiring", ["offset", "accumulating", "overwriting"])
@@ -26,11 +29,17 @@ def test_it_learns_the_matrix_and_leaves_nothing(processes, tmp_path, wiring):
         assert relative_error(ioc.matrix("BREF"), machine.response) > 0.08
 
         start_dither(ring, ioc)
-        ioc.wait_for("TRUST", "Good", severity=0, timeout=90)
-        ioc.wait_for("SIGMA_REL", lambda percent: percent < 1)
+        races = []
+
+        def learned():
+            if wiring == "accumulating" and ioc.get("DITHER:LEFTOVER"):
+                races.append(acknowledge_races(ring, ioc))
+            return ioc.read("TRUST")[:2] == ("Good", 0) and ioc.get("SIGMA_REL") < 1
+
+        wait_until(learned, timeout=120)
         ioc.put("DITHER:ENABLE", 0)
         ioc.wait_for("DITHER:STATE", "Off")
-        wait_until_clean(ring, None if wiring == "offset" else ioc)
+        wait_until_clean(ring, None if wiring == "offset" else ioc, sum(races))
 
         error = ioc.matrix() - machine.response
         assert relative_error(ioc.matrix(), machine.response) < 0.015
@@ -42,6 +51,17 @@ def test_it_learns_the_matrix_and_leaves_nothing(processes, tmp_path, wiring):
         assert np.abs(offsets).max() == pytest.approx(MAX_DITHER, abs=ROUNDING)
         assert offsets[-1] == 0
         assert ring.puts(untouched)[-1] == 1, "only its own start should have processed it"
+
+        if wiring == "accumulating":
+            # Someone moves a setpoint that no feedback writes, while there is dither on it.
+            ioc.put("DITHER:PATTERN", "Shaped")
+            start_dither(ring, ioc)
+            ioc.process.freeze()
+            ring.wait_cycles(2)
+            ring.pvs.put(machine.correctors()[-1], 0.7)
+            ioc.process.thaw()
+            wait_for_trip(ioc, "Tripped: feedback", "RING:COR4:SP", "someone else")
+            assert reported(ring, ioc)[-1].any()
         assert ioc.process.stop() == 0
         assert "Traceback" not in ioc.process.output
 

@@ -3,12 +3,14 @@
 import re
 import resource
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 
+from liveorm.files.state import StateFolder
 from liveorm.pvs.spec import Severity
 from tests.support.client import Client, Refused
 from tests.support.ioc import Ioc, ring_config
@@ -27,13 +29,8 @@ def pause(ioc):
     """Pause, and give SAMPLES and BHAT once the last frames are in them."""
     ioc.put("PAUSE", 1)
     ioc.wait_for("STATE", "Paused")
-
-    def at_rest():
-        before = ioc.get("SAMPLES")
-        ioc.wait_for_more("HEARTBEAT", 2)
-        return ioc.get("SAMPLES") == before
-
-    wait_until(at_rest)
+    publications = ioc.monitor("ORBIT:RMS").samples  # noise moves it with each one
+    wait_until(lambda: len(publications) > 3)
     return ioc.get("SAMPLES"), ioc.matrix()
 
 
@@ -97,6 +94,8 @@ def test_state_is_resumed_falls_back_when_damaged_and_is_refused_for_other_devic
             ioc.put(name, value)
         learn(ring, ioc)
         samples, estimate = pause(ioc)
+        paused_at, folder = time.time(), StateFolder(ioc.state_dir)
+        wait_until(lambda: folder.latest.exists() and folder.peek()[0].time > paused_at)
         ioc.process.kill()  # so it is a save at an interval that is resumed
 
         ioc.start("Paused").wait_for("SAMPLES", samples)
