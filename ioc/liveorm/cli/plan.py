@@ -84,6 +84,10 @@ def plan(
     method: Annotated[
         _Method | None, typer.Option(help="The estimator. Default: as configured, or auto.")
     ] = None,
+    p0: Annotated[
+        float | None,
+        _number("The paper's initial P, in 1/(corrector unit)². Default: 1.", 1e-30, 1e30),
+    ] = None,
     plane: Annotated[
         str | None, typer.Option(metavar="x|y", help="The plane to take from a matrix file.")
     ] = None,
@@ -125,6 +129,7 @@ def plan(
         memory=memory,
         uncertainty=uncertainty,
         method=None if method is None else method.value,
+        p0=p0,
         plane=plane,
         unit=unit,
         fresh=fresh,

@@ -62,7 +62,7 @@ class Convergence:
     def time_scales(self) -> Floats:
         """(m,) samples that halve each mode's variance at the median BPM. Slowest first."""
         with np.errstate(divide="ignore"):
-            return 1 / self._typical
+            return np.asarray(1 / self._typical)
 
     def error(self, samples: ArrayLike) -> Floats:
         """The rms error after each of these numbers of samples. It ends as 1/√samples."""

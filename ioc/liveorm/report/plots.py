@@ -106,7 +106,7 @@ def convergence(history: History, unit: str) -> Figure:
         axes.legend(frameon=False)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:,.10g}")
-            axis.set_minor_formatter(_PlainMinor(minor_thresholds=(2, 0.5)))
+            axis.set_minor_formatter(_PlainMinor(minor_thresholds=(1.5, 0.4)))
     label(axes, "", "Samples", _with_unit("rms", unit))
     return figure
 

@@ -40,6 +40,7 @@ class Given:
     memory: float | None = None
     uncertainty: float | None = None
     method: Method | None = None
+    p0: float | None = None
     plane: str | None = None
     unit: str | None = None
     fresh: bool = False
@@ -79,10 +80,13 @@ def set_up(source: Path, given: Given) -> Setup:
     settings = replace(
         settings,
         method=given.method or settings.method,
+        p0=given.p0 or settings.p0,
         prior=given.uncertainty or settings.prior,
         memory=settings.memory if given.memory is None else given.memory or None,
         dynamics=settings.dynamics if estimate is None else estimate.dynamics,
     )
+    if given.p0 and settings.method != "paper":
+        raise InputError("--p0: expected only with --method paper")
 
     bpm_units = matrix.bpms.units or ("",) * matrix.bpms.count
     first = bpm_units[0]

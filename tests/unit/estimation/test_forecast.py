@@ -48,7 +48,9 @@ def test_targets_that_are_reached_or_out_of_reach():
 
 @pytest.mark.parametrize("case", QUICK, ids=lambda case: case.name)
 def test_the_plan_is_within_a_quarter_of_simulation(case):
-    forecast, simulated = benchmark.plan_against_simulation(replace(case, samples=10_000, seeds=3))
+    # Without dither the estimator holds the reference for the first 10,000 samples or more.
+    samples = 10_000 if case.pattern else 40_000
+    forecast, simulated = benchmark.plan_against_simulation(replace(case, samples=samples, seeds=3))
     assert forecast == pytest.approx(simulated, rel=benchmark.TOLERANCE)
 
 

@@ -73,6 +73,7 @@ def test_the_answer_does_not_depend_on_units(site, tmp_path):
         ("--readout-noise 1A --unit m/rad", "cannot be converted"),
         ("--readout-noise 1 --target nan", "--target: expected"),
         ("--readout-noise 1 --gain 2.5", "unstable"),
+        ("--readout-noise 1 --p0 10", "only with --method paper"),
         ("--readout-noise 1 --plot model.npy", "--plot: expected"),
     ],
 )
