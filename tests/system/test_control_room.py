@@ -27,8 +27,7 @@ def example_config(folder):
     """The simulator's example, with time limits that a busy machine can keep."""
     shutil.copytree(ROOT / "deploy/examples/simulator", folder, dirs_exist_ok=True)
     config = folder / "liveorm.toml"
-    text = config.read_text().replace("[timing]", "[timing]\nstale_after = 10.0")
-    config.write_text(text.replace("[dither]", "[dither]\nput_timeout = 10.0"))
+    config.write_text(config.read_text().replace("= 3.0", "= 10.0"))
     return config
 
 

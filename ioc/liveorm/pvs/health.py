@@ -72,7 +72,8 @@ IOC_STATS = (
         alarm=Guidance(
             "not running",
             "Disconnected: the IOC is not running.",
-            "Start it again. If it died while dithering, the start takes the offsets off.",
+            "Start it again. If it died while dithering, the start takes the offsets off, or "
+            "lists them in DITHER:LEFTOVER:LIST.",
             delay=10,
         ),
     ),

@@ -318,7 +318,7 @@ DIAGNOSIS = (
         "ORBIT:RMS",
         "float",
         "rms orbit",
-        "Over the BPMs that give a reading.",
+        "Of the latest reading, over the BPMs that gave a value.",
         "<orbit>",
         precision=5,
         archive=1,

@@ -5,6 +5,7 @@ from urllib.parse import quote_plus, urlsplit
 from xml.etree.ElementTree import Element, SubElement
 
 from liveorm.config import Config
+from liveorm.errors import InputError
 from liveorm.pvs import GROUPS
 from liveorm.pvs.spec import PV, Guidance
 from liveorm.site.screens import DITHER_SCREEN, OVERVIEW_SCREEN
@@ -19,6 +20,9 @@ def alarm_tree(config: Config, name: str, screens: str | None = None) -> str:
     `name` is that of the alarm server's configuration. `screens` is the folder or URL at which
     the control room finds the screens; with it, each alarm links to the one that explains it.
     """
+    for text in (name, screens):
+        if text is not None and not (text and text.isprintable()):  # XML has no way to write it
+            raise InputError(f"expected a name or location in printable characters, not {text!r}")
     root = Element("config", name=name)
     ioc = SubElement(root, "component", name=f"liveorm {config.prefix}")
     for title, pvs in GROUPS.items():

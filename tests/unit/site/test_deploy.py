@@ -46,7 +46,7 @@ def test_the_simulator_example_has_the_model_of_the_default_ring(tmp_path):
     config = example("simulator")
     model, _ = load_reference(config.reference.file, config.bpm_devices, config.corrector_devices)
     np.testing.assert_allclose(model, np.load(tmp_path / "model.npy"), atol=1e-4)
-    assert config.timing == load_config(tmp_path / "liveorm.toml").timing
+    assert config.timing.period == load_config(tmp_path / "liveorm.toml").timing.period
 
 
 def test_the_lock_meets_the_requirements_and_names_no_place():

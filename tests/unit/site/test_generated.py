@@ -1,6 +1,8 @@
 import pytest
 
 from docs.generate import ROOT, generated_files
+from liveorm.estimation.estimate import Trust
+from liveorm.states import DitherState, Drop, State
 
 FILES = generated_files()
 
@@ -19,3 +21,8 @@ def test_no_screen_is_left_over():
 @pytest.mark.parametrize("name", ["docs/commands.md", "docs/configuration.md", "docs/pvs.md"])
 def test_everything_in_a_reference_has_a_meaning(name):
     assert [line for line in FILES[name].splitlines() if line.endswith("|  |")] == []
+
+
+def test_the_page_for_operators_explains_every_state_and_drop():
+    words = [*Trust, *State, *DitherState, *(f"DROPS:{drop.name}" for drop in Drop)]
+    assert [word for word in words if f"`{word}`" not in FILES["docs/operating.md"]] == []

@@ -7,6 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 from liveorm import cli
+from liveorm.errors import InputError
 from liveorm.pvs import ALL_PVS
 from liveorm.pvs.spec import Severity
 from liveorm.site.screens import screens
@@ -27,8 +28,10 @@ def run(tmp_path):
     def run(command, *options, extra=FEEDBACK):
         config = tmp_path / "liveorm.toml"
         config.write_text(CONFIG + extra)
-        result = CliRunner().invoke(cli.app, [command, str(config), *options])
-        assert result.exit_code == 0, result.exception
+        result = CliRunner().invoke(
+            cli.app, [command, str(config), *options], catch_exceptions=False
+        )
+        assert result.exit_code == 0
         return result.stdout
 
     return run
@@ -58,6 +61,13 @@ def test_each_alarm_links_to_a_screen_that_shows_it(run, folder, scheme):
         assert (link.scheme, parse_qs(link.query)) == (scheme, {"P": [PREFIX]})
         channel = entry.get("name").replace(PREFIX, "$(P)")
         assert f"<pv_name>{channel}</pv_name>" in texts[link.path.removeprefix("/opi/")]
+
+
+@pytest.mark.parametrize("option", ["--name", "--screens"])
+@pytest.mark.parametrize("text", ["", "a\x01"])
+def test_what_xml_cannot_hold_is_refused(run, option, text):
+    with pytest.raises(InputError, match="printable"):
+        run("alarms", option, text)
 
 
 def test_guidance_names_only_pvs_that_exist():
