@@ -16,8 +16,8 @@ from liveorm.estimation.planes import Plane, find_planes
 
 Device = Literal["BPM", "corrector"]
 
-_CLEAR = 2.5
-"""Published error bars by which a gain must be off, however it stands out."""
+_MOST_UNLEARNED = 0.35
+"""With more of its prior variance left, a device's gain says too much about the prior."""
 _LEAST_COMMON_FAULT = 0.3
 """For a factor that a whole group shares, which a change of tune gives too."""
 _DEAD = 0.2
@@ -157,7 +157,7 @@ def _miscalibrated(
         doubts, noise = np.maximum(sigma, doubt) / abs(usual), gains.noise[peers] / abs(usual)
         deviation = value / usual - 1
         found = outliers(deviation, doubts, noise, reference[peers])
-        found &= np.abs(value - usual) > _CLEAR * error_bar
+        found &= gains.unlearned[peers] < _MOST_UNLEARNED
         if device == "corrector":
             found &= ~echoes(deviation, found, gains.unlearned[peers], reference[peers])
         for k in np.flatnonzero(found):
