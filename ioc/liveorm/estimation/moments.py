@@ -220,7 +220,7 @@ class Moments:
         unsure = np.minimum(2 * (1 - share[:, 0]), 1)
         # So does rounding, in proportion to what is taken out.
         unsure = np.maximum(unsure, 1e-9)
-        return self.squares - (1 - unsure) * explained.clip(0, np.abs(self.squares)), slope
+        return self.squares - (1 - unsure) * np.minimum(explained, self.squares), slope
 
     def freedom(self, fitted: Floats | float) -> Floats:
         """(n,) pairs, counted by their weight, beyond those that `fitted` parameters use up."""

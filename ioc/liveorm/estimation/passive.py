@@ -151,7 +151,9 @@ class Passive:
         """Whether enough is new to be worth fitting the noise model again."""
         least = max(200, 16 * len(self.anchor.errors))
         interval = min(self.anchored_at / 2, memory or np.inf)
-        return self.samples - self.anchored_at >= max(interval, least)
+        # A new failure is given time to show whether it was sudden.
+        patience = 2 if self.failed and self.passed is not None else 1
+        return self.samples - self.anchored_at >= patience * max(interval, least)
 
     def refitted(self, prior: Prior) -> "Passive":
         """Fit θ and the matrix, and check those from now on."""
