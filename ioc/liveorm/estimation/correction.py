@@ -107,11 +107,6 @@ def loop_stability(
     return LoopStability(radius, margin, level)
 
 
-def loop_radius(response: Floats, correction: Floats) -> float:
-    """The spectral radius of 1 − BK over the modes that the feedback corrects."""
-    return loop_stability(response, correction).radius
-
-
 def correctable_projector(response: Floats, correction: Floats) -> Floats:
     """(n, n) the paper's Ψ: it keeps the part of an orbit that the feedback acts on."""
     _, values, right = np.linalg.svd(response @ correction)

@@ -7,8 +7,9 @@ inverse.
 """
 
 from liveorm.pvs.control import CONTROL, DITHER
+from liveorm.pvs.diagnosis import DIAGNOSIS
 from liveorm.pvs.health import HEALTH, IOC_STATS
-from liveorm.pvs.matrix import DIAGNOSIS, ESTIMATE
+from liveorm.pvs.matrix import ESTIMATE
 from liveorm.pvs.spec import PV
 
 GROUPS: dict[str, tuple[PV, ...]] = {

@@ -6,7 +6,7 @@ import warnings
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e08a00", "#009e73", "#c8321e", "#6b7280"
+BLUE, ORANGE, RED, GREY = "#0072b2", "#e08a00", "#c8321e", "#6b7280"
 
 
 def new_figure(height: float, width: float = 10.5) -> Figure:

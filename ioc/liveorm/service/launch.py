@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import logging
-import signal
 import sys
 from pathlib import Path
 
@@ -15,14 +14,13 @@ from liveorm.files.reference import load_reference
 from liveorm.files.state import StateFolder
 from liveorm.service.ioc import Ioc
 from liveorm.service.logs import logging_to
+from liveorm.signals import stop_signal
 
 log = logging.getLogger(__name__)
 
 
 def launch(config: Config, config_folder: Path, verbose: bool = False) -> bool:
     """Run until SIGTERM, SIGINT or SIGHUP. False if dither could not all be taken off."""
-    # procServ starts its child with these blocked, and threads inherit the mask.
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM, signal.SIGINT, signal.SIGHUP})
     # libca's threads need the GIL for each event, and would otherwise wait 5 ms for it.
     sys.setswitchinterval(0.001)
     folder = StateFolder(config.state_dir)
@@ -35,10 +33,7 @@ def launch(config: Config, config_folder: Path, verbose: bool = False) -> bool:
 
 
 async def _serve(config: Config, reference: Floats, folder: StateFolder, where: Path) -> bool:
-    ioc, stop = Ioc(config, reference, folder), asyncio.Event()
-    hangup = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]
-    for number in (signal.SIGTERM, signal.SIGINT, *hangup):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    stop, ioc = stop_signal(), Ioc(config, reference, folder)
     # A full collection over all that was imported would stall the loop for tens of milliseconds.
     gc.freeze()
     return await ioc.run(stop, where)

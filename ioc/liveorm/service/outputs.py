@@ -3,7 +3,8 @@
 from liveorm.config import Config
 from liveorm.epics.server import PutHandler, PVServer
 from liveorm.pvs import ALL_PVS
-from liveorm.pvs.matrix import DIAGNOSIS, ESTIMATE
+from liveorm.pvs.diagnosis import DIAGNOSIS
+from liveorm.pvs.matrix import ESTIMATE
 from liveorm.pvs.spec import Severity
 from liveorm.service import logs
 from liveorm.service.results import Values

@@ -13,10 +13,10 @@ from rich.live import Live
 
 from liveorm.config import load_config
 from liveorm.errors import InputError
+from liveorm.signals import stop_signal, stopped
 from liveorm_sim.demo.stage import Stage, staged
 from liveorm_sim.demo.view import Names, View, directions
 from liveorm_sim.demo.watch import Watch
-from liveorm_sim.signals import stop_signal, stopped
 
 _PATIENCE = 120.0  # seconds for the IOC to get its first frames, on a slow or busy machine
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from threadpoolctl import threadpool_limits
 
+from liveorm.signals import stop_signal, stopped
 from liveorm_sim.live.ioc import RingIoc
 from liveorm_sim.live.wiring import Wiring
 from liveorm_sim.ring import Ring
-from liveorm_sim.signals import stop_signal, stopped
 
 RELAXATION = 5000.0
 """Readings in which a disturbance fades, which keeps a ring that runs for weeks in its limits."""

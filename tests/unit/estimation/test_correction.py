@@ -6,7 +6,6 @@ from liveorm.errors import InputError
 from liveorm.estimation.correction import (
     LoopLevel,
     correctable_projector,
-    loop_radius,
     loop_stability,
     suggest,
 )
@@ -54,7 +53,9 @@ def test_regularisation_out_of_range_is_refused():
 
 @pytest.mark.parametrize("response", SHAPES)
 def test_the_radius_is_over_corrected_modes(response):
-    assert loop_radius(response, 0.3 * np.linalg.pinv(response, 0.3)) == pytest.approx(0.7)
+    assert loop_stability(response, 0.3 * np.linalg.pinv(response, 0.3)).radius == pytest.approx(
+        0.7
+    )
 
 
 def test_gentle_correction_is_no_alarm():

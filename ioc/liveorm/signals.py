@@ -12,7 +12,7 @@ def stop_signal() -> asyncio.Event:
     for each in _ENDING:
         if each != signal.SIGHUP or signal.getsignal(each) != signal.SIG_IGN:  # as under nohup
             asyncio.get_running_loop().add_signal_handler(each, stop.set)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _ENDING)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _ENDING)  # procServ starts its child with a mask
     return stop
 
 
