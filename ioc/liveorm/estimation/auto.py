@@ -79,7 +79,8 @@ class AutoEstimator(StreamingEstimator[Learned]):
                 dithered.anchor, single(block.orbit_change), single(correctors), dither, known
             )
             dithered = dithered.absorb(block, dither, screened, prior, retention)
-            passive = None if dithered.good else passive
+            # Passive sums are large, and worth keeping only while they may be the better ones.
+            passive = None if dithered.good or not (passive and passive.sound) else passive
         else:
             passive = passive or Passive.start(replace(prior, centre=_best(dithered, prior)))
             screen, screened = learned.screen.apply(

@@ -92,11 +92,13 @@ class NoiseModel:
 
     def moved(self, step: Floats) -> "NoiseModel":
         """The sums against an anchor that is larger by `step` (n, m)."""
-        crosses = self.crosses - (self.shares[:, None] * step) @ self.grams
+        crosses = (-self.shares[:, None] * step) @ self.grams
+        crosses += self.crosses
+        explained = sum(np.einsum("kij,ij->ki", sums, step) for sums in (self.crosses, crosses))
         return replace(
             self,
             crosses=crosses,
-            squares=self.squares - np.einsum("kij,ij->ki", self.crosses + crosses, step),
+            squares=self.squares - explained,
             last_residual=self.last_residual - self.last_correctors @ step.T,
         )
 
@@ -156,12 +158,17 @@ class _Likelihood:
             for doubt in (solution.row_doubt, solution.column_doubt)
         )
         self._root = prior.root(column_doubt, model.grams[0].diagonal() > 0)
-        self._grams = self._root @ model.grams @ self._root.T
-        # Taken against the centre of the prior.
-        model = model.moved(prior.centre - solution.response)
-        self._crosses = model.crosses[:, alive] @ self._root.T
+        self._grams = np.empty_like(model.grams)
+        self._crosses = np.empty((len(_NODES), alive.sum(), len(self._root)))
+        self._squares = model.squares[:, alive]
+        # Against the centre of the prior. One node at a time, which spares memory.
+        offset, self._shares = (prior.centre - solution.response)[alive], model.shares[alive, None]
+        for node, (gram, cross) in enumerate(zip(model.grams, model.crosses, strict=True)):
+            centred = cross[alive] - self._shares * (offset @ gram)
+            self._squares[node] -= np.sum(offset * (cross[alive] + centred), axis=1)
+            self._grams[node] = self._root @ gram @ self._root.T
+            self._crosses[node] = centred @ self._root.T
         self._stiffness = (solution.noise / (prior.rows * row_doubt) ** 2)[alive, None]
-        self._shares, self._squares = model.shares[alive, None], model.squares[:, alive]
         self._readings = model.readings[alive]
         self._least = 1e-6 * solution.noise[alive] * self._readings
 

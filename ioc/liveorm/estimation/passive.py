@@ -64,24 +64,24 @@ class Passive:
         )
 
     @property
+    def unbiased(self) -> bool:
+        """Whether it does not matter if the noise model is right."""
+        return self.harmless or self.whiteness.open_loop
+
+    @property
     def failed(self) -> bool:
         """Whether the noise model is wrong, and the estimate with it."""
-        return self.whiteness.significance > FAILED and not self.harmless
+        return self.whiteness.significance > FAILED and not self.unbiased
 
     @property
     def sound(self) -> bool:
         """Whether the check has had its chance, and found nothing."""
-        solution, readings = self.anchor.solution, self.whiteness.readings
-        unseen = (self.whiteness.allowance[-1] + FAILED * np.sqrt(readings)) / max(readings, 1)
-        unseen = unseen if readings else np.inf
         # A bias looks like a poor reference, so it takes a sharper check to overrule that.
+        solution = self.anchor.solution
         overruled = solution.row_doubt.max() * solution.column_doubt.max() > 1
-        checked = unseen < (_UNSEEN / 2 if overruled else _UNSEEN) or self.harmless
-        return (
-            (checked or self.passed is not None)
-            and not self.failed
-            and self.watch.surprise <= ALARM
-        )
+        sharp = self.whiteness.unseen < (_UNSEEN / 2 if overruled else _UNSEEN)
+        checked = sharp or self.unbiased or self.passed is not None
+        return checked and not self.failed and self.watch.surprise <= ALARM
 
     @property
     def upset(self) -> bool:
@@ -117,7 +117,8 @@ class Passive:
         # Correctors that wander can go where the anchor has never been tested.
         some = correctors[::8]
         tolerance = self.tolerance + 2 * np.sum((some @ self.doubts.T) ** 2) / len(some)
-        whiteness = self.whiteness.observe(residual / noise, tolerance, checked)
+        steered = screened.correctors @ (self.anchor.solution.response.T / noise)
+        whiteness = self.whiteness.observe(residual / noise, steered, tolerance, checked)
         learned = replace(learned, whiteness=whiteness)
         if self.passed is None or not self.anchor.known.any():
             return learned
@@ -149,7 +150,8 @@ class Passive:
 
     def due(self, memory: float | None) -> bool:
         """Whether enough is new to be worth fitting the noise model again."""
-        least = max(200, 16 * len(self.anchor.errors))
+        m = len(self.anchor.errors)
+        least = max(200, m * min(4 + m // 40, 16))
         interval = min(self.anchored_at / 2, memory or np.inf)
         # A new failure is given time to show whether it was sudden.
         patience = 2 if self.failed and self.passed is not None else 1
@@ -182,7 +184,7 @@ class Passive:
         Some noise leaves white residuals and a wrong matrix. It changes no signs, though, and
         never a few columns alone.
         """
-        if self.harmless or not self.centre.any():
+        if self.unbiased or not self.centre.any():
             return True
         unit = prior.sigma
         found, centre = solution.response / unit, self.centre / unit
@@ -192,6 +194,15 @@ class Passive:
         columns = np.sort(np.mean((found - centre) ** 2 - scatter, axis=0))
         odd = min(int(np.sum(columns > 12)), len(columns) // 10)
         return bool(columns[: len(columns) - odd].mean() < 1)
+
+    def outweighs_noise(self, solution: Solution, prior: Prior) -> bool:
+        """Even noise wholly in step with the correctors biases by only √pairs error bars."""
+        known = Anchor.at(solution, prior).known
+        if not known.any():
+            return False
+        unit = prior.sigma[:, known]
+        bias = np.sqrt(self.model.pairs) * rms(solution.sigma[:, known] / unit)
+        return bool(bias < 0.3 * rms((solution.response - self.centre)[:, known] / unit))
 
     def differs(self) -> bool:
         """Whether the matrix is clearly other than it was `before`."""
@@ -207,17 +218,11 @@ class Passive:
         solution, pairs = posterior.solution, max(self.model.pairs, 1)
         precision = np.nan_to_num(posterior.widths**2 / solution.noise[:, None])
         errors = np.sqrt(np.max(precision / (1 + posterior.weights), axis=0))
-        anchor = Anchor.at(solution, prior)
-        # Even noise wholly in step with the correctors biases by only √pairs error bars.
-        unit = prior.sigma[:, anchor.known]
-        harmless = anchor.known.any() and np.sqrt(pairs) * rms(
-            solution.sigma[:, anchor.known] / unit
-        ) < 0.3 * rms((solution.response - self.centre)[:, anchor.known] / unit)
         return replace(
             self,
-            anchor=anchor,
+            anchor=Anchor.at(solution, prior),
             model=self.model.moved(solution.response - self.anchor.solution.response),
-            tolerance=0.002 + 2 / np.sqrt(pairs * len(anchor.rows)),
+            tolerance=0.002 + 2 / np.sqrt(pairs * len(prior.rows)),
             doubts=errors[:, None] * posterior.modes,
-            harmless=bool(harmless),
+            harmless=self.outweighs_noise(solution, prior),
         )

@@ -19,7 +19,7 @@ _FADED = "What dither taught has faded from memory: enable dither"
 _RELEARNING = "The matrix has changed: dither will find it again"
 _RELEARNING_ROW = "A BPM has changed: learning its row again"
 _LOUDER = "The orbit has left the matrix's prediction: checking whether noise is why"
-_PASSIVE = "Learned from the feedback alone, which can hide a bias: dither would prove it"
+_PASSIVE = "Learned without dither, which can hide a bias: dither would prove it"
 _COLOURED = "The noise is correlated in time, which biases passive learning: enable dither"
 _FAR = "Passive data contradict the reference, which a bias could do too: enable dither"
 _WAVERING = "The orbit has stopped following this matrix: keep dither on to find the new one"
@@ -125,6 +125,11 @@ class Judge:
         if learned.failed:
             return Verdict(_held(prior, learned.anchor.solution), Trust.SUSPECT, _COLOURED)
         solution = learned.anchor.solution
+        if not learned.anchored_at and learned.model.pairs > len(prior.columns) + 8:
+            # A few large steps, as in a measurement by hand, need no noise model.
+            first = learned.solve(prior).solution
+            if learned.outweighs_noise(first, prior):
+                return Verdict(first, Trust.UNVERIFIED, _PASSIVE)
         if learned.sound:
             posterior = learned.solve(prior)
             solution = posterior.solution

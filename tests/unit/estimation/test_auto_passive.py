@@ -1,5 +1,7 @@
 """Without dither: right where the noise model is, and never worse than the reference in silence."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -76,3 +78,16 @@ def test_a_change_after_dither_has_stopped_withdraws_good():
     np.testing.assert_array_equal(estimate.response, proven.response)
     assert (trial.run(2000).estimate.trust, trial.estimate.changes) == (Trust.GOOD, 1)
     assert rms(trial.scores) < 1.3
+
+
+@pytest.mark.parametrize("noise", [Noise(readout=0.1), Noise(drift=0.02, readout=0.05)])
+def test_any_noise_will_do_where_no_feedback_answers_it(noise):
+    trial = Trial(noise, Feedback(0)).run(20_000, spoil=lambda frames: replace(frames, dither=None))
+    assert trial.error < 0.13 and rms(trial.scores) < 1.4
+    assert (trial.estimate.trust, trial.estimate.dithered_samples) == (Trust.UNVERIFIED, 0)
+
+
+def test_a_few_large_steps_need_no_noise_model():
+    trial = Trial(Noise(readout=1e-4)).dither(0.1)
+    trial.run(40, spoil=lambda frames: replace(frames, dither=None))
+    assert trial.error < 0.003 and trial.estimate.trust is Trust.UNVERIFIED
