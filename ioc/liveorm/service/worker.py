@@ -60,7 +60,8 @@ class FrameQueue:
         if sum(self._waiting.values()) > _MOST_BYTES or len(self._waiting) > _MOST_BLOCKS:
             self.discard(frames, Drop.OVERLOAD)
         else:
-            size = frames.orbit.nbytes + 2 * frames.correctors.nbytes
+            arrays = frames.orbit, frames.correctors, frames.dither
+            size = sum(array.nbytes for array in arrays if array is not None)
             self._waiting[self._worker.do(self._take, frames)] = size
 
     def discard(self, frames: Frames, reason: Drop) -> None:
