@@ -18,7 +18,8 @@ def waveforms(options):
             run = bench.run(options.seconds, bench.subscriber(bench.inputs))
         print_row(
             f"{load}, {how}",
-            f"{100 * run.used / run.received:.2f} % used, on {run.cpu:.2f} of a core",
+            f"{100 * run.used / run.received:.2f} % used, on {run.cpu:.2f} of a core; "
+            f"dropped: {run.dropped}",
             f"{run.received} of {run.sent} received in {run.seconds:.1f} s, "
             f"on {run.bare_cpu:.2f} of a core",
             "≥ 99.9 %, under one core",

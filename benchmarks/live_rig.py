@@ -114,8 +114,10 @@ class Rig:
         cpu = (np.array([sum(each.cpu_times()[:2]) for each in watched]) - cpu) / elapsed
         used, *drops = (self._settled_counters() - before).astype(int)
         drops = dict(zip(Drop, drops, strict=True))
-        # The IOC counts the pause as lost, too, and each reading that the source missed.
+        # The IOC takes the pause, and each turn that the source missed, for lost readings too.
         drops[Drop.LOST] = 0
+        drops[Drop.OVERLOAD] = min(drops[Drop.OVERLOAD], sent - used)
+        drops[Drop.LOST] = max(sent - used - sum(drops.values()), 0)
         return Run(
             sent=sent,
             seconds=elapsed,
