@@ -1,6 +1,5 @@
 """The test ring's BPM IOC: a C IOC whose records follow the supplies through the true matrix."""
 
-import contextlib
 import itertools
 import sys
 import time
@@ -21,9 +20,10 @@ def run(machine, own, supplies):
         halt, bump = own.get_many(["KNOB:HALT", "KNOB:BUMP"])
         if halt:
             continue
-        # A supply whose IOC is dead or frozen holds its current.
-        with contextlib.suppress(OSError):
+        try:
             field = field_at_tick(machine, own, supplies, cycle)
+        except OSError:  # a supply whose IOC is dead or frozen holds its current
+            print(f"cycle {cycle}: the supplies are out of reach")
         orbit = response @ (field - rest) + distortion + rng.normal(0, machine.noise, machine.n)
         orbit[0] += bump
         own.put_many([*machine.bpms, "ORBIT", "CYCLE"], [*orbit, orbit, cycle])

@@ -1,5 +1,6 @@
 """Each wiring, beside a feedback in another process and on real records."""
 
+import h5py
 import numpy as np
 import pytest
 
@@ -20,7 +21,8 @@ from tests.support.waiting import wait_until
 
 @pytest.mark.parametrize("wiring", ["offset", "accumulating", "overwriting"])
 def test_it_learns_the_matrix_and_leaves_nothing(processes, tmp_path, wiring):
-    with rig(processes, tmp_path, wiring, dither={"amplitude": MAX_DITHER}) as (ring, ioc):
+    changes = {"dither": {"amplitude": MAX_DITHER}, "storage": {"record": True}}
+    with rig(processes, tmp_path, wiring, **changes) as (ring, ioc):
         machine = ring.machine
         part, untouched = ("TRIM", "SP") if wiring == "offset" else ("SP", "TRIM")
         unused = ring.pvs.monitor(machine.correctors(part)[-1])
@@ -40,6 +42,13 @@ def test_it_learns_the_matrix_and_leaves_nothing(processes, tmp_path, wiring):
         ioc.put("DITHER:ENABLE", 0)
         ioc.wait_for("DITHER:STATE", "Off")
         wait_until_clean(ring, None if wiring == "offset" else ioc, sum(races))
+
+        ioc.put("RECORD", 0)
+        (path,) = ioc.state_dir.glob("recordings/*.h5")
+        with h5py.File(path) as recording:
+            unexplained = recording["orbit"][:] - recording["correctors"][:] @ machine.response.T
+        unexplained -= np.median(unexplained, axis=0)
+        assert np.abs(unexplained).max() < 6 * machine.noise, "the IOC used a wrong frame"
 
         error = ioc.matrix() - machine.response
         assert relative_error(ioc.matrix(), machine.response) < 0.015
@@ -74,4 +83,12 @@ def test_a_feedback_of_the_other_kind_stops_dither(processes, tmp_path, wiring, 
     with rig(processes, tmp_path, wiring, machine, dither={"pattern": "Shaped"}) as (ring, ioc):
         ioc.start().put("DITHER:ENABLE", 1)
         wait_for_trip(ioc, "Tripped: feedback", f'behaves as "{feedback}"', "dither.wiring")
+        wait_until_clean(ring, ioc)
+
+
+def test_a_feedback_at_another_pace_stops_dither(processes, tmp_path):
+    machine = machine_for("accumulating", period=0.1, feedback_every=3)
+    with rig(processes, tmp_path, "accumulating", machine) as (ring, ioc):
+        ioc.start().put("DITHER:ENABLE", 1)
+        wait_for_trip(ioc, "Tripped: feedback", "timing.feedback_period")
         wait_until_clean(ring, ioc)
