@@ -61,6 +61,7 @@ async def served(monkeypatch):
     pvs = [
         PV("A", "int", ""),
         PV("B", "int", "", writable=True),
+        PV("WORD", "string", ""),
         PV("WAVE", "float", "", size=250_000),
     ]
 
@@ -128,7 +129,7 @@ async def test_a_client_that_asks_for_a_break_gets_the_newest_events_after_it(se
 
 async def test_cancelled_cleared_and_lost_subscriptions_are_forgotten(served):
     server, link = served
-    a, b, wave = link.channels.values()
+    a, b, wave = map(link.channel, ("A", "B", "WAVE"))
     link.send(request := a.subscribe(), b.subscribe(), wave.subscribe())
     await events_until_echo(link)
     link.send(a.unsubscribe(request.subscriptionid), b.clear())
@@ -140,6 +141,23 @@ async def test_cancelled_cleared_and_lost_subscriptions_are_forgotten(served):
     link.socket.close()
     await until(lambda: server.clients == 0)
     assert not any(channel.monitors for channel in server._channels.values())
+
+
+async def test_a_monitor_in_an_odd_type_cannot_make_publishing_fail(served):
+    server, link = served
+    await server.publish("WORD", "1")
+    link.send(link.channel("WORD").subscribe(data_type=ca.ChannelType.DOUBLE))
+    assert await events_until_echo(link) == [1]
+    await server.publish("WORD", "one")
+    await server.publish("WORD", "2")
+    assert await events_until_echo(link) == [2]
+
+
+async def test_the_obsolete_read_request_gets_the_value_too(served):
+    server, link = served
+    await server.publish("A", 7)
+    link.send(link.channel("A").read(notify=False))
+    assert (await to_thread(link.receive, ca.ReadResponse)).data[0] == 7
 
 
 async def test_a_client_that_reads_no_answers_gets_no_more_of_them_queued(served):

@@ -108,7 +108,10 @@ class Channel(ca.ChannelData):  # type: ignore[misc]
             if monitor.mask & changes:
                 form = monitor.data_type.name
                 if form not in payloads:
-                    payloads[form] = self.payload(monitor.data_type)
+                    try:
+                        payloads[form] = self.payload(monitor.data_type)
+                    except ValueError:  # a string that is watched as a number is none now
+                        continue
                 monitor.post(payloads[form])
         if changes & _ALARM_CHANGED and (field := self._fields.get("SEVR")) is not None:
             field.update(to_stored(field.pv, 1, severity), Severity.NO_ALARM, timestamp)
@@ -129,6 +132,10 @@ class Channel(ca.ChannelData):  # type: ignore[misc]
             head = struct.Struct(">hh4x")
             return head.pack(self._alarm_status, self.alarm_severity), self._as_strings()
         return self._metadata(data_type), self._as(ca.native_type(data_type))
+
+    async def read(self, data_type: Any) -> Payload:
+        """For the obsolete kind of read request, which caproto answers."""
+        return self.payload(data_type)
 
     def _metadata(self, data_type: Any) -> bytes:
         if data_type in ca.native_types:

@@ -62,7 +62,7 @@ def to_python(pv: PV, stored: Stored) -> Any:
 def from_put(pv: PV, size: int, sent: NDArray[Any]) -> Stored:
     """What a client sent, in whichever type it chose. InputError if the PV cannot take it."""
     words = [_decoded(item) for item in sent] if sent.dtype.kind == "S" else None
-    if pv.kind == "text":
+    if pv.kind == "text" and sent.size:
         return to_stored(pv, size, words[0] if words else _decoded(sent.astype("B").tobytes()))
     if sent.size != size:
         raise InputError(f"expected {size} value{'s' * (size > 1)}, not {sent.size}")
