@@ -112,10 +112,11 @@ class AutoEstimator(StreamingEstimator[Learned]):
         prior, dynamics = learned.prior, learned.lag.dynamics
         if dithered.changed:
             # A change that passive data showed first is the same one.
-            new = dithered.good and not learned.unproven_change
+            settled = dithered.steps > _WORTH_KEEPING and dithered.fit.answered
+            new = (dithered.good or settled) and not learned.unproven_change
             learned = replace(learned, changes=learned.changes + new, unproven_change=False)
             # One row alone is slower to learn again than the whole, so it must be worth it.
-            rows = dithered.watch.lone_rows()
+            rows = dithered.watch.lone_rows(dithered.gains.rows)
             if rows is not None and dithered.steps > _WORTH_KEEPING:
                 return replace(learned, dithered=dithered.without(rows, prior), passive=None)
             return _restarted(learned, dithered, dynamics)

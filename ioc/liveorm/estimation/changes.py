@@ -15,7 +15,7 @@ from liveorm.estimation.filters import single
 
 ALARM = 25.0
 """−ln of the chance of a false alarm in one block: at 20 Hz, less than one in a century."""
-_RETENTIONS = np.array([[0.4], [0.9], [0.99]])
+RETENTIONS = np.array([[0.4], [0.9], [0.99]])
 """Of the windows, from one block to the next."""
 
 
@@ -61,7 +61,7 @@ class Watch:
 
     @classmethod
     def start(cls, n: int, m: int) -> Self:
-        sizes = np.zeros((len(_RETENTIONS), m))
+        sizes = np.zeros((len(RETENTIONS), m))
         return cls(single(np.zeros((len(sizes), n, m))), sizes, sizes, np.zeros(n), np.zeros(m))
 
     @property
@@ -101,10 +101,10 @@ class Watch:
         scaled = single(score) * single(1 / (noise * np.maximum(relative / usual, 1)))[:, None]
         # One odd reading must not be able to raise the alarm.
         limit = single(2.5 * np.sqrt(power * moves))
-        scores = self.scores * single(_RETENTIONS)[:, None]
+        scores = self.scores * single(RETENTIONS)[:, None]
         scores += np.maximum(np.minimum(scaled, limit, out=scaled), -limit, out=scaled)
-        variance = _RETENTIONS**2 * self.variance + power
-        offset = _RETENTIONS * self.offset + 1.2 * usual * error[1] * (power > 0)
+        variance = RETENTIONS**2 * self.variance + power
+        offset = RETENTIONS * self.offset + 1.2 * usual * error[1] * (power > 0)
 
         watched = variance > 1e-30
         inverse = single(watched / np.maximum(variance + offset**2, 1e-30))
@@ -128,7 +128,7 @@ class Watch:
 
     def alerted(self) -> "Watch":
         """Empty all but the long window, so that the calm before an event does not dilute it."""
-        kept = _RETENTIONS.max() == _RETENTIONS
+        kept = RETENTIONS.max() == RETENTIONS
         scores, variance = self.scores * kept[:, None], self.variance * kept
         return replace(self, scores=scores, variance=variance, offset=self.offset * kept)
 
@@ -136,9 +136,12 @@ class Watch:
         """The errors of successive anchors are independent, and add as variances do."""
         return replace(self, variance=self.variance + self.offset**2, offset=0 * self.offset)
 
-    def lone_rows(self) -> Bools | None:
-        """(n,) the few BPMs that have changed, if nothing suggests that others have."""
-        culprits = self.rows > ALARM / 3
+    def lone_rows(self, gains: Floats) -> Bools | None:
+        """(n,) the few BPMs that have changed, if nothing suggests that others have.
+
+        `gains` (n,) is the surprise at each one's gain.
+        """
+        culprits = np.maximum(self.rows, gains) > ALARM / 3
         few = 0 < culprits.sum() <= max(len(culprits) // 20, 1) < len(culprits)
         return culprits if few and self.rows[~culprits].mean() < 1 else None
 

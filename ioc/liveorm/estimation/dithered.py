@@ -11,6 +11,7 @@ from liveorm.estimation.changes import ALARM, Streaks, Watch, independence, over
 from liveorm.estimation.dynamics import Lag
 from liveorm.estimation.estimate import Dynamics
 from liveorm.estimation.filters import convolve, latest, single
+from liveorm.estimation.gain_watch import ROOM, GainWatch
 from liveorm.estimation.identification import Fit
 from liveorm.estimation.moments import Moments
 from liveorm.estimation.posterior import Anchor, Posterior, Solution, solve
@@ -33,6 +34,7 @@ class Dithered:
     """The latest residuals, corrector changes and dither changes, for the whitening filter."""
     probes: Probes
     watch: Watch
+    gains: GainWatch
     streaks: Streaks
     rest: Ints
     """(m,) dither steps since each corrector last moved."""
@@ -61,6 +63,7 @@ class Dithered:
             history=tuple(np.zeros((ORDER, width)) for width in (n, m, m)),
             probes=Probes.start(prior.centre),
             watch=Watch.start(n, m),
+            gains=GainWatch.start(n),
             streaks=Streaks.start(m),
             rest=np.zeros(m, np.int64),
             relearning=np.zeros(n, bool),
@@ -69,7 +72,13 @@ class Dithered:
     @property
     def surprise(self) -> float:
         """−ln of the chance of the latest data, if the matrix is still that of the sums."""
-        return max(self.watch.surprise, self.streaks.surprise[self.anchor.known].max(initial=0))
+        streak = self.streaks.surprise[self.anchor.known].max(initial=0)
+        gain = (self.gains.rows * ~self._held_back).max() - np.log(len(self.relearning))
+        return float(max(self.watch.surprise, streak, gain))
+
+    @property
+    def _held_back(self) -> Bools:
+        return self.gains.held_back(self.anchor.solution.row_doubt)
 
     @property
     def uneasy(self) -> bool:
@@ -141,16 +150,20 @@ class Dithered:
         if self.tally is not None and (tally.loudness > 5 * self.tally.loudness.clip(1)).any():
             watch = watch if self.uneasy else watch.alerted()
             learned = replace(learned, uneasy_until=learned.samples + 2 * max(len(block), 64))
+        noise = new.variance * tally.moments.excess.clip(1)
+        gains = self.gains.observe(
+            new, noise, anchor.solution.response, learned.tally.faded if learned.tally else 1
+        )
         watch = watch.observe(
             new.score,
-            new.variance * tally.moments.excess.clip(1),
+            noise,
             power=new.power * anchor.known * (moves > 0),
             moves=moves,
             error=(anchor.rows, anchor.errors * np.abs(new.cross.diagonal())),
             freedom=independence(new.spread),
             overlap=overlap(residual, new.variance),
         )
-        return replace(learned, watch=watch, tally=tally)
+        return replace(learned, watch=watch, gains=gains, tally=tally)
 
     def idle(self, retention: float) -> "Dithered":
         """Let time pass without dither."""
@@ -166,7 +179,8 @@ class Dithered:
         evidence = self.tally.moments.evidence(last.response, last.noise, self.tally.faded)
         # A corrector whose moves are all set aside as spikes needs more room.
         doubt = last.column_doubt * np.where(self.streaks.surprise > ALARM, 10, 1)
-        return solve(evidence, replace(prior, centre=self.centre), last.row_doubt, doubt)
+        rows = np.where(self._held_back, ROOM, last.row_doubt)
+        return solve(evidence, replace(prior, centre=self.centre), rows, doubt)
 
     def due(self, memory: float | None) -> bool:
         """Whether enough is new to be worth solving for the anchor again."""
@@ -174,7 +188,8 @@ class Dithered:
             return False
         m, waited = len(self.rest), self.samples - self.anchored_at
         interval = max(min(self.anchored_at, max(128 * m, 4096), (memory or np.inf) / 2), 2 * m)
-        return self.tally.grown or waited >= interval or self.streaks.surprise.max() > ALARM
+        cramped = self.streaks.surprise.max() > ALARM or self._held_back.any()
+        return bool(self.tally.grown or waited >= interval or cramped)
 
     def anchored(self, solution: Solution, prior: Prior) -> "Dithered":
         """Take residuals against this solution from now on."""
@@ -185,7 +200,7 @@ class Dithered:
         anchor, relearning = Anchor.at(solution, prior), self.relearning
         if relearning.any() and anchor.known.any():
             unlearned = solution.sigma / solution.prior_sigma(prior)
-            relearning = relearning & (unlearned[:, anchor.known].mean(axis=1) > 0.17)
+            relearning = relearning & (unlearned[:, anchor.known].mean(axis=1) > 0.5 / ROOM)
         whitening = self.probes.whitening.refit()
         return replace(
             self,
@@ -196,6 +211,7 @@ class Dithered:
                 self.probes, whitening=whitening, echo=None if self.good else self.probes.echo
             ),
             watch=self.watch.anchored(),
+            gains=self.gains.anchored(self._held_back),
             streaks=self.streaks.settled(),
             fit=self.probes.timing.fit(self.lag.dynamics),
             relearning=relearning,
@@ -223,7 +239,7 @@ class Dithered:
         """Start again for these BPMs alone, from what they were."""
         assert self.tally is not None
         last = self.anchor.solution
-        last = replace(last, row_doubt=np.where(rows, last.row_doubt.clip(3), last.row_doubt))
+        last = replace(last, row_doubt=np.where(rows, last.row_doubt.clip(ROOM), last.row_doubt))
         sigma = np.where(rows[:, None], last.prior_sigma(prior), last.sigma)
         solution = replace(last, sigma=sigma, noise=np.where(rows, np.nan, last.noise))
         return replace(
@@ -232,6 +248,7 @@ class Dithered:
             anchor=Anchor.at(solution, prior),
             tally=replace(self.tally, moments=self.tally.moments.without(rows)),
             watch=self.watch.without(rows),
+            gains=self.gains.without(rows),
             relearning=self.relearning | rows,
         )
 

@@ -130,19 +130,22 @@ class Posterior:
         excited = strengths > _UNEXCITED * strengths.max()
         shape = _tilt(strengths)
         priors = np.array([4.0**-k * shape**p for k in np.arange(0, 6, 0.5) for p in (0, 0.5, 1)])
+        scores = (self.shift / self.widths) ** 2 * (1 + weights) ** 2 / (weights + 1e-300)
         every = weights.size // 10_000 + 1
-        some = weights[::every]
-        scores = (self.shift / self.widths)[::every] ** 2 * (1 + some) ** 2 / (some + 1e-300)
-        gains = priors[:, None] * some
-        odds = np.sum(scores * gains / (1 + gains) - np.log1p(gains), axis=(1, 2)) * every / 2
-        best = int(odds.argmax())
-        if odds[best] < 2:
-            return self.centre, False
-        narrowing, gain = priors[best], gains[best]
-        learned = np.mean(gain / (1 + gain), axis=0)[excited] @ narrowing[excited]
-        improved = odds[best] > _CONVINCING and learned > 0.25 * narrowing[excited].sum()
-        shift = self.shift * (narrowing * (1 + weights) / (1 + narrowing * weights))
-        return self.centre + shift @ self.modes, bool(improved)
+        odds = every * _log_odds(scores[::every], priors[:, None] * weights[::every]).sum(axis=1)
+        narrowing = priors[odds.argmax()] * (odds.max() > 2)
+        gains = narrowing * weights
+        learned = np.mean(gains / (1 + gains), axis=0)[excited] @ narrowing[excited]
+        improved = odds.max() > _CONVINCING and learned > 0.25 * narrowing[excited].sum()
+        # A faulty BPM is not held to how well the others agree with the reference.
+        faulty = _log_odds(scores, weights) > _log_odds(scores, gains) + _CONVINCING / 2
+        kept = np.where(faulty[:, None], 1, narrowing * (1 + weights) / (1 + gains))
+        return self.centre + (kept * self.shift) @ self.modes, bool(improved)
+
+
+def _log_odds(scores: Floats, weights: Floats) -> Floats:
+    """For each row, of a prior against none at all, from z² and the `weights` under that prior."""
+    return np.asarray(np.sum(scores * weights / (1 + weights) - np.log1p(weights), axis=-1) / 2)
 
 
 def solve(evidence: Evidence, prior: Prior, row_doubt: Floats, column_doubt: Floats) -> Posterior:

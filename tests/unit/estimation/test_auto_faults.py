@@ -184,3 +184,23 @@ def test_beam_loss_teaches_nothing():
     estimate = estimator.estimate()
     assert estimate.trust is Trust.LEARNING and estimate.discrepancy == 0
     assert (estimate.bpm_status == BpmStatus.MISSING).all()
+
+
+def _faint(gain=1.0):
+    """A large ring whose dither is smaller than its noise."""
+    noise, optics = Noise(readout=3e-4), fodo(60).with_errors(0.002)
+    trial = Trial(noise, Feedback(0.3, 0.01), optics=optics).dither(1, "Shaped", 2e-4)
+    trial.ring.bpm_gain[9] = gain
+    return trial
+
+
+def test_a_bpm_that_was_always_off_scale_is_found_and_is_no_change():
+    trial = _faint(1.3).run(12_000)
+    gain = rms(trial.estimate.response[9]) / rms(trial.ring.optics.response[9])
+    assert gain == pytest.approx(1.3, abs=0.06) and not trial.estimate.changes
+
+
+def test_a_gain_that_moves_is_noticed_below_the_noise():
+    trial = _faint().run(15_000)
+    trial.ring.bpm_gain[9] = 1.3
+    assert trial.run(8000).estimate.changes == 1
