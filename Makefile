@@ -3,7 +3,7 @@ BIN := .venv/bin
 # More than there are cores: the system tests mostly wait.
 JOBS ?= 4
 
-.PHONY: demo test lint generated lock lint-deploy soak virtac
+.PHONY: demo test lint generated lock lint-deploy bench accuracy soak virtac
 
 demo: .venv/runtime
 	$(BIN)/liveorm-sim demo $(ARGS)
@@ -38,6 +38,21 @@ lint-deploy: .venv/installed
 	systemd-analyze verify --recursive-errors=no build/liveorm@x.service
 	systemd-analyze security --offline=true --threshold=20 build/liveorm@x.service > build/exposure; \
 		status=$$?; tail -n 1 build/exposure; exit $$status
+
+# About half an hour. Give it the machine to itself.
+bench: export OPENBLAS_NUM_THREADS := 1
+bench: .venv/installed
+	$(BIN)/python -m benchmarks.estimators
+	$(BIN)/python -m benchmarks.replay
+	$(BIN)/python -m benchmarks.startup
+	$(BIN)/python -m benchmarks.live_convergence
+	$(BIN)/python -m benchmarks.live
+	$(BIN)/python -m benchmarks.live_limit
+
+accuracy: .venv/installed
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+	$(BIN)/python -m benchmarks.forecast
+	$(BIN)/python -m benchmarks.diagnosis
 
 soak: .venv/installed
 	$(BIN)/python -m benchmarks.soak $(ARGS)

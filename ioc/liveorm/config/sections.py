@@ -106,11 +106,11 @@ class Estimator(Section):
     """
     p0: Positive | None = None
     """The paper's initial P, in 1/(corrector unit)², for `paper` only. Absent: 1."""
-    memory: float | None = Field(None, ge=10)
+    memory: float | None = Field(default=None, ge=10)
     """Samples after which data have 1/e of their weight. Absent: never forget. First value of
     `MEMORY`.
     """
-    delay: int | None = Field(None, ge=0, le=8)
+    delay: int | None = Field(default=None, ge=0, le=8)
     """Whole samples by which the orbit lags the correctors. Where this and the next two are absent,
     dither identifies them.
     """
@@ -152,7 +152,7 @@ class Dither(Section):
     """Seconds out of touch with a corrector after which an offset on it is reported,
     not taken off.
     """
-    seed: int | None = Field(None, ge=0)
+    seed: int | None = Field(default=None, ge=0)
     """Seed of the random signs, for tests. Absent: new signs at each start."""
 
 
@@ -178,9 +178,9 @@ class Feedback(Section):
 class Publish(Section):
     """What is published, and how often."""
 
-    interval: float = Field(1.0, ge=0.05)
+    interval: float = Field(default=1.0, ge=0.05)
     """Seconds between updates of the estimate."""
-    regularisation: float = Field(0.01, ge=0, le=1)
+    regularisation: float = Field(default=0.01, ge=0, le=1)
     """First value of `CORRECTION:REG`."""
     true_matrix_pv: PvName | None = None
     """A simulator's PV with the true matrix. It serves `DISCREPANCY:TRUE` and nothing else."""
@@ -202,9 +202,9 @@ class Storage(Section):
 
     save_interval: Positive = 60.0
     """Seconds between saves of the state."""
-    snapshot_interval: float | None = Field(None, ge=1)
+    snapshot_interval: float | None = Field(default=None, ge=1)
     """Seconds between scheduled snapshots. Absent: only on request."""
-    snapshots_kept: int = Field(100, ge=1)
+    snapshots_kept: int = Field(default=100, ge=1)
     """How many scheduled snapshots are kept. Those that an operator asked for are never deleted."""
     record: bool = False
     """First value of `RECORD`."""

@@ -95,9 +95,9 @@ class Mask(Section):
 
     waveform: PvName | None = None
     """A waveform with an element for each device."""
-    start: int = Field(0, ge=0)
+    start: int = Field(default=0, ge=0)
     """The element of the first device."""
-    stride: int = Field(1, ge=1)
+    stride: int = Field(default=1, ge=1)
     """Elements from one device to the next."""
     pvs: list[PvName] | None = None
     """In place of `waveform`, a PV for each device."""
@@ -114,17 +114,17 @@ class Mask(Section):
 class Group(Section):
     """Devices that share a unit."""
 
-    pvs: list[PvName] | None = Field(None, min_length=1)
+    pvs: list[PvName] | None = Field(default=None, min_length=1)
     """A scalar PV for each device. Give this, `file` or `waveform`."""
     file: LocalPath | None = None
     """A text file with those PV names, one a line."""
     waveform: PvName | None = None
     """One waveform PV that holds all of them. It needs `count`."""
-    start: int = Field(0, ge=0)
+    start: int = Field(default=0, ge=0)
     """The element of the first device in `waveform`."""
-    stride: int = Field(1, ge=1)
+    stride: int = Field(default=1, ge=1)
     """Elements from one device to the next: 2 where x and y are interleaved."""
-    count: int | None = Field(None, ge=1, le=MAX_DEVICES)
+    count: int | None = Field(default=None, ge=1, le=MAX_DEVICES)
     """How many devices `waveform` holds for this group."""
     unit: str = Field(min_length=1)
     """The unit of the PVs, such as `mm`, `um`, `mrad`, `A` or `Hz`."""

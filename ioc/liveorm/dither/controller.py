@@ -52,7 +52,7 @@ class Controller:
         self.wiring = section.wiring if section else "offset"
         self.dry_run = section is not None and section.dry_run
         self.ledger = Ledger(config, self.timeouts, offsets, self.trip, self._landed)
-        self.sizing = Sizing(settings, self.wiring, section and section.seed)
+        self.sizing = Sizing(settings, self.wiring, section.seed if section else None)
         permits = list(section.permits) if section else []
         if section and timing.gate:
             permits.append(Permit(**timing.gate.model_dump(), transient=True))

@@ -14,16 +14,16 @@ class Preferences(BaseModel):
 
     model_config = ConfigDict(validate_assignment=True, allow_inf_nan=False, populate_by_name=True)
 
-    paused: bool = Field(False, alias="PAUSE")
-    memory: float = Field(0.0, ge=0, alias="MEMORY")
-    target: float = Field(0.0, ge=0, le=100, alias="TARGET")
-    record: bool = Field(False, alias="RECORD")
-    amplitude: float = Field(0.0, ge=0, alias="DITHER:AMPLITUDE")
-    pattern: PatternName = Field(PatternName.ROUND_ROBIN, alias="DITHER:PATTERN")
-    budget: float = Field(0.0, ge=0, alias="DITHER:BUDGET")
-    regularisation: float = Field(0.01, ge=0, le=1, alias="CORRECTION:REG")
-    correction: Regularisation = Field(Regularisation.TIKHONOV, alias="CORRECTION:METHOD")
-    column: int = Field(0, ge=0, alias="COLUMN:INDEX")
+    paused: bool = Field(default=False, alias="PAUSE")
+    memory: float = Field(default=0.0, ge=0, alias="MEMORY")
+    target: float = Field(default=0.0, ge=0, le=100, alias="TARGET")
+    record: bool = Field(default=False, alias="RECORD")
+    amplitude: float = Field(default=0.0, ge=0, alias="DITHER:AMPLITUDE")
+    pattern: PatternName = Field(default=PatternName.ROUND_ROBIN, alias="DITHER:PATTERN")
+    budget: float = Field(default=0.0, ge=0, alias="DITHER:BUDGET")
+    regularisation: float = Field(default=0.01, ge=0, le=1, alias="CORRECTION:REG")
+    correction: Regularisation = Field(default=Regularisation.TIKHONOV, alias="CORRECTION:METHOD")
+    column: int = Field(default=0, ge=0, alias="COLUMN:INDEX")
     changes_seen: int = 0
     """How many changes of the matrix an operator has acknowledged."""
 
