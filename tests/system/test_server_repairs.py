@@ -153,6 +153,7 @@ async def test_a_monitor_in_an_odd_type_cannot_make_publishing_fail(served):
     assert await events_until_echo(link) == [2]
 
 
+@pytest.mark.filterwarnings("ignore:ReadResponse was deprecated")
 async def test_the_obsolete_read_request_gets_the_value_too(served):
     server, link = served
     await server.publish("A", 7)

@@ -65,6 +65,15 @@ class NoiseModel:
         """(n,) of the pairs, those that each BPM was there for."""
         return self.readings / max(self.pairs, 1e-100)
 
+    @property
+    def exceeded(self) -> bool:
+        """Whether θ has run into the last node: the readout noise is more than can be filtered.
+
+        That is from about twenty times the beam's steps. The residuals are then all but white,
+        and the matrix is biased.
+        """
+        return bool(self.theta > _NODES[-1] - 1e-3)
+
     def observe(
         self, residual: Floats, correctors: Floats, usable: Bools, retention: float
     ) -> tuple["NoiseModel", Floats, Floats]:

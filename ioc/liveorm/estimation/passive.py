@@ -71,7 +71,8 @@ class Passive:
     @property
     def failed(self) -> bool:
         """Whether the noise model is wrong, and the estimate with it."""
-        return self.whiteness.significance > FAILED and not self.unbiased
+        exceeded = self.model.exceeded and self.whiteness.telling
+        return (exceeded or self.whiteness.significance > FAILED) and not self.unbiased
 
     @property
     def sound(self) -> bool:

@@ -21,6 +21,7 @@ _RELEARNING_ROW = "A BPM has changed: learning its row again"
 _LOUDER = "The orbit has left the matrix's prediction: checking whether noise is why"
 _PASSIVE = "Learned without dither, which can hide a bias: dither would prove it"
 _COLOURED = "The noise is correlated in time, which biases passive learning: enable dither"
+_READOUT = "BPM readout noise dominates, which biases passive learning: enable dither"
 _FAR = "Passive data contradict the reference, which a bias could do too: enable dither"
 _WAVERING = "The orbit has stopped following this matrix: keep dither on to find the new one"
 _CHANGED = "The feedback's data show that the matrix has changed: enable dither"
@@ -123,7 +124,8 @@ class Judge:
     def passive(self, learned: Passive) -> Verdict:
         prior = replace(self.prior, centre=learned.centre)
         if learned.failed:
-            return Verdict(_held(prior, learned.anchor.solution), Trust.SUSPECT, _COLOURED)
+            cause = _READOUT if learned.model.exceeded else _COLOURED
+            return Verdict(_held(prior, learned.anchor.solution), Trust.SUSPECT, cause)
         solution = learned.anchor.solution
         if not learned.anchored_at and learned.model.pairs > len(prior.columns) + 8:
             # A few large steps, as in a measurement by hand, need no noise model.

@@ -45,10 +45,15 @@ class Whiteness:
         return float(self.allowance[-1] / self.readings + FAILED / np.sqrt(self.readings))
 
     @property
+    def telling(self) -> bool:
+        """Whether there are readings enough to tell an open loop from a closed one."""
+        return self.readings > 1000
+
+    @property
     def open_loop(self) -> bool:
         """Whether the correctors move without regard to the orbit. Then no noise can bias."""
         sums, scatter = self.answers
-        return self.readings > 1000 and bool((sums**2 < 4.5**2 * scatter).all())
+        return self.telling and bool((sums**2 < 4.5**2 * scatter).all())
 
     def observe(
         self, residual: Floats, steered: Floats, tolerance: float, readings: int

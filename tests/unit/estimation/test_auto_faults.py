@@ -195,9 +195,9 @@ def _faint(gain=1.0):
 
 
 def test_a_bpm_that_was_always_off_scale_is_found_and_is_no_change():
-    trial = _faint(1.3).run(12_000)
+    trial = _faint(1.3).run(48_000)
     gain = rms(trial.estimate.response[9]) / rms(trial.ring.optics.response[9])
-    assert gain == pytest.approx(1.3, abs=0.06) and not trial.estimate.changes
+    assert gain == pytest.approx(1.3, abs=0.03) and undisturbed(trial.estimate)
 
 
 def test_a_gain_that_moves_is_noticed_below_the_noise():

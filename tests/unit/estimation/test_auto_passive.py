@@ -47,6 +47,16 @@ def test_a_bias_is_suspect_and_dither_is_the_cure(ring):
     assert trial.dither(0.1).run(1500).estimate.trust is Trust.GOOD
 
 
+@pytest.mark.parametrize("gain", [0.1, 0.3])
+@pytest.mark.parametrize("beam", [0, 0.003])
+def test_readout_noise_that_hides_the_beam_is_suspect(beam, gain):
+    trial = Trial(Noise(orbit=beam, readout=0.1), Feedback(gain))
+    for _ in range(10):
+        estimate = trial.run(1500, dither=False).estimate
+        np.testing.assert_array_equal(estimate.response, trial.ring.model)
+    assert estimate.trust is Trust.SUSPECT and "readout noise" in estimate.message
+
+
 @pytest.mark.parametrize("reference", [np.zeros_like, np.negative])
 def test_starts_from_a_poor_reference(reference):
     trial = Trial(*ROWS[1], reference=reference).run(30_000, dither=False)
