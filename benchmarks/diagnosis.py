@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from liveorm.dither.patterns import Pattern
-from liveorm.estimation.diagnosis import Diagnosis, diagnose
+from liveorm.estimation.diagnosis.suspects import Diagnosis, diagnose
 from liveorm.estimation.methods import make_estimator
 from liveorm.estimation.pairs import Pairer
 from liveorm.states import PatternName

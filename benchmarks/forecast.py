@@ -12,12 +12,12 @@ import numpy as np
 
 from liveorm.arrays import rms
 from liveorm.dither.patterns import Pattern
-from liveorm.estimation import theory
 from liveorm.estimation.estimate import Dynamics, Estimate, Settings
-from liveorm.estimation.forecast import samples_to_target
 from liveorm.estimation.methods import make_estimator
 from liveorm.estimation.pairs import Pairer
-from liveorm.estimation.theory import Disturbance
+from liveorm.estimation.theory import paper as theory
+from liveorm.estimation.theory.forecast import samples_to_target
+from liveorm.estimation.theory.paper import Disturbance
 from liveorm.report.planning import Planner, Scenario
 from liveorm.states import PatternName
 from liveorm_sim.feedback import Feedback

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from liveorm.devices import Devices
     from liveorm.errors import InputError
-    from liveorm.estimation.diagnosis import diagnose
+    from liveorm.estimation.diagnosis.suspects import diagnose
     from liveorm.estimation.estimate import Dynamics, Estimate, Estimator, Settings, Trust
     from liveorm.estimation.methods import make_estimator
     from liveorm.estimation.pairs import Frames, Pairer, Pairs
@@ -39,7 +39,7 @@ __all__ = [
 _HOMES = {
     "devices": ["Devices"],
     "errors": ["InputError"],
-    "estimation.diagnosis": ["diagnose"],
+    "estimation.diagnosis.suspects": ["diagnose"],
     "estimation.estimate": ["Dynamics", "Estimate", "Estimator", "Settings", "Trust"],
     "estimation.methods": ["make_estimator"],
     "estimation.pairs": ["Frames", "Pairer", "Pairs"],

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from liveorm.arrays import Bools, Floats
-from liveorm.estimation.correction import suggest
+from liveorm.estimation.diagnosis.correction import suggest
 from liveorm.estimation.estimate import Dynamics, Estimate, Trust
 from liveorm.estimation.pairs import Frames
 from liveorm_sim.feedback import Feedback

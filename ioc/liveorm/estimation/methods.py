@@ -2,7 +2,7 @@
 
 from liveorm.arrays import Floats
 from liveorm.errors import InputError
-from liveorm.estimation.auto import AutoEstimator
+from liveorm.estimation.auto.estimator import AutoEstimator
 from liveorm.estimation.estimate import Estimator, Settings
 from liveorm.estimation.paper import PaperEstimator
 

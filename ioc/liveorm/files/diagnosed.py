@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from liveorm.devices import Devices
-from liveorm.estimation.diagnosis import Diagnosis, diagnose
+from liveorm.estimation.diagnosis.suspects import Diagnosis, diagnose
 from liveorm.estimation.estimate import Estimate
 from liveorm.files.matrix import Gains, Matrix
 

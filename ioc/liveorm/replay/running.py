@@ -10,7 +10,7 @@ import numpy as np
 from liveorm.arrays import MAX_DEVICES, Floats
 from liveorm.devices import Devices
 from liveorm.errors import InputError
-from liveorm.estimation.diagnosis import Diagnosis
+from liveorm.estimation.diagnosis.suspects import Diagnosis
 from liveorm.estimation.estimate import Estimate, Estimator, Settings
 from liveorm.estimation.methods import make_estimator
 from liveorm.estimation.pairs import Frames, Pairer

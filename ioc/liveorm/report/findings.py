@@ -9,7 +9,7 @@ from liveorm.arrays import Floats, rms
 from liveorm.config import load_config
 from liveorm.devices import Devices
 from liveorm.errors import InputError
-from liveorm.estimation.diagnosis import Diagnosis, diagnose
+from liveorm.estimation.diagnosis.suspects import Diagnosis, diagnose
 from liveorm.estimation.estimate import Estimate, Trust
 from liveorm.files.formats import read_matrix
 from liveorm.files.matrix import History, Matrix

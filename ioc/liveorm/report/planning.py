@@ -7,18 +7,18 @@ import numpy as np
 
 from liveorm.arrays import Floats, rms
 from liveorm.dither.patterns import Pattern
-from liveorm.estimation import theory
 from liveorm.estimation.estimate import Estimate, Settings
-from liveorm.estimation.forecast import first_below
 from liveorm.estimation.prior import Prior
-from liveorm.estimation.theory_auto import (
+from liveorm.estimation.theory import paper as theory
+from liveorm.estimation.theory.auto import (
     Convergence,
     Loop,
     effective_samples,
     noise_spectrum,
     passive_learning,
 )
-from liveorm.estimation.theory_loop import Disturbance, feedback_bias, offset_excitation
+from liveorm.estimation.theory.forecast import first_below
+from liveorm.estimation.theory.loop import Disturbance, feedback_bias, offset_excitation
 from liveorm.states import PatternName
 
 Curve = Callable[[Floats], Floats]

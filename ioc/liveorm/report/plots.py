@@ -12,7 +12,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from liveorm.arrays import Floats, rms
 from liveorm.devices import Devices
-from liveorm.estimation.diagnosis import Diagnosis
+from liveorm.estimation.diagnosis.suspects import Diagnosis
 from liveorm.estimation.estimate import Estimate
 from liveorm.estimation.planes import scales
 from liveorm.files.matrix import History, Matrix

@@ -13,10 +13,10 @@ from liveorm.arrays import Floats
 from liveorm.config import Config, load_config
 from liveorm.devices import Devices
 from liveorm.errors import InputError
-from liveorm.estimation.correction import LoopLevel, loop_stability, suggest
+from liveorm.estimation.diagnosis.correction import LoopLevel, loop_stability, suggest
 from liveorm.estimation.estimate import BpmStatus, Estimate, Method, Settings
-from liveorm.estimation.theory_auto import frequency_response
-from liveorm.estimation.theory_loop import Disturbance
+from liveorm.estimation.theory.auto import frequency_response
+from liveorm.estimation.theory.loop import Disturbance
 from liveorm.files.formats import read_matrix
 from liveorm.files.matrix import Matrix
 from liveorm.files.reference import load_correction, load_reference

@@ -4,7 +4,7 @@ import csv
 import io
 from typing import NamedTuple
 
-from liveorm.estimation.diagnosis import Device, device_name
+from liveorm.estimation.diagnosis.suspects import Device, device_name
 from liveorm.report.findings import Findings
 
 

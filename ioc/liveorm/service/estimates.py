@@ -12,7 +12,7 @@ from liveorm.arrays import Floats
 from liveorm.config import Config
 from liveorm.dither.controller import Controller
 from liveorm.estimation.estimate import Estimate, Trust
-from liveorm.estimation.forecast import samples_to_target
+from liveorm.estimation.theory.forecast import samples_to_target
 from liveorm.files.reference import load_correction
 from liveorm.pvs.spec import Severity
 from liveorm.readings import Handler, Reading

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from liveorm.config import Config
-from liveorm.estimation.correction import Regularisation
+from liveorm.estimation.diagnosis.correction import Regularisation
 from liveorm.states import PatternName
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from liveorm import units
 from liveorm.arrays import Bools, Floats, rms
 from liveorm.config import Config
-from liveorm.estimation.correction import correctable_projector, loop_stability, suggest
-from liveorm.estimation.diagnosis import Fault, diagnose
+from liveorm.estimation.diagnosis.correction import correctable_projector, loop_stability, suggest
+from liveorm.estimation.diagnosis.suspects import Fault, diagnose
 from liveorm.estimation.estimate import BpmStatus, Estimate, Trust
 from liveorm.pvs.spec import Severity
 from liveorm.service.preferences import Preferences

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from liveorm.arrays import Floats, rms
-from liveorm.estimation import theory
-from liveorm.estimation.correction import correctable_projector
+from liveorm.estimation.diagnosis.correction import correctable_projector
 from liveorm.estimation.estimate import Settings
 from liveorm.estimation.methods import make_estimator
 from liveorm.estimation.pairs import Pairer
+from liveorm.estimation.theory import paper as theory
 from liveorm_sim.noise import Noise
 from liveorm_sim.optics import paper_ring
 from liveorm_sim.ring import Ring

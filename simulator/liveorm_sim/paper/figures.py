@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from liveorm.arrays import rms
-from liveorm.estimation import theory
+from liveorm.estimation.theory import paper as theory
 from liveorm_sim.paper.experiment import LONG_STEPS, P0, Case, Course
 
 PASSIVE = Case()

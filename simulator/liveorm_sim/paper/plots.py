@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from liveorm.arrays import Floats, rms
-from liveorm.estimation import theory
+from liveorm.estimation.theory import paper as theory
 from liveorm_sim.paper.experiment import P0, Case, Course
 from liveorm_sim.paper.figures import (
     DITHER_16,

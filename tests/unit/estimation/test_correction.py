@@ -3,7 +3,7 @@ import pytest
 
 from liveorm.arrays import rms
 from liveorm.errors import InputError
-from liveorm.estimation.correction import (
+from liveorm.estimation.diagnosis.correction import (
     LoopLevel,
     correctable_projector,
     loop_stability,

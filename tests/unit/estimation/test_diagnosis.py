@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from liveorm.arrays import rms
 from liveorm.devices import Devices
-from liveorm.estimation.diagnosis import diagnose
+from liveorm.estimation.diagnosis.suspects import diagnose
 from liveorm.estimation.estimate import BpmStatus, Estimate, Trust
 from liveorm_sim.optics import fodo, paper_ring
 

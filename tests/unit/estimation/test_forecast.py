@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks import forecast as benchmark
 from liveorm.estimation.estimate import Dynamics, Estimate, Trust
-from liveorm.estimation.forecast import samples_to_target
-from liveorm.estimation.theory_auto import Loop
+from liveorm.estimation.theory.auto import Loop
+from liveorm.estimation.theory.forecast import samples_to_target
 from liveorm_sim.feedback import Feedback
 from liveorm_sim.optics import paper_ring
 from liveorm_sim.ring import Ring

@@ -4,10 +4,10 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from liveorm.arrays import rms
 from liveorm.errors import InputError
-from liveorm.estimation import theory
 from liveorm.estimation.pairs import Pairer
-from liveorm.estimation.theory import Disturbance
-from liveorm.estimation.theory_loop import feedback_bias, offset_excitation
+from liveorm.estimation.theory import paper as theory
+from liveorm.estimation.theory.loop import feedback_bias, offset_excitation
+from liveorm.estimation.theory.paper import Disturbance
 from liveorm_sim.feedback import Feedback
 from liveorm_sim.noise import Noise
 from liveorm_sim.optics import from_matrix, paper_ring

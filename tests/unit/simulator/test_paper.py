@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from liveorm.estimation import theory
+from liveorm.estimation.theory import paper as theory
 from liveorm_sim.cli import app
 from liveorm_sim.paper import figures, plots
 from liveorm_sim.paper.experiment import Case, run_case

@@ -6,20 +6,20 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Bools, Floats, Ints
+from liveorm.estimation.auto.changes import ALARM, Streaks, Watch, independence, overlap
+from liveorm.estimation.auto.gain_watch import ROOM, GainWatch
+from liveorm.estimation.auto.identification import Fit
+from liveorm.estimation.auto.moments import Moments
+from liveorm.estimation.auto.posterior import Anchor, Posterior, Solution, solve
+from liveorm.estimation.auto.probes import Probes
+from liveorm.estimation.auto.screening import Screened
+from liveorm.estimation.auto.tally import SMOOTH, Tally
+from liveorm.estimation.auto.whitening import ORDER
 from liveorm.estimation.blocks import Block
-from liveorm.estimation.changes import ALARM, Streaks, Watch, independence, overlap
 from liveorm.estimation.dynamics import Lag
 from liveorm.estimation.estimate import Dynamics
 from liveorm.estimation.filters import convolve, latest, single
-from liveorm.estimation.gain_watch import ROOM, GainWatch
-from liveorm.estimation.identification import Fit
-from liveorm.estimation.moments import Moments
-from liveorm.estimation.posterior import Anchor, Posterior, Solution, solve
 from liveorm.estimation.prior import Prior
-from liveorm.estimation.probes import Probes
-from liveorm.estimation.screening import Screened
-from liveorm.estimation.tally import SMOOTH, Tally
-from liveorm.estimation.whitening import ORDER
 
 
 @dataclass(frozen=True)

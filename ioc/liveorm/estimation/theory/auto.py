@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from liveorm.arrays import Floats
 from liveorm.estimation.estimate import Dynamics
 from liveorm.estimation.planes import scales
-from liveorm.estimation.theory_loop import Disturbance, noise_excitation
+from liveorm.estimation.theory.loop import Disturbance, noise_excitation
 
 _POINTS = 512
 FREQUENCIES = 2 * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS

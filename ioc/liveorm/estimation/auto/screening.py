@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Bools, Floats, Ints
+from liveorm.estimation.auto.posterior import Anchor
+from liveorm.estimation.auto.stuck import Repeats
 from liveorm.estimation.blocks import HUGE
 from liveorm.estimation.dynamics import since
 from liveorm.estimation.estimate import BpmStatus
-from liveorm.estimation.posterior import Anchor
-from liveorm.estimation.stuck import Repeats
 
 _SPIKE = 6.0
 """Standard deviations."""

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Bools, Floats
-from liveorm.estimation.posterior import Evidence
+from liveorm.estimation.auto.posterior import Evidence
 
 _RIDGE = 2e-5
 _ROUNDING = 1e-12

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Bools, Floats
+from liveorm.estimation.auto.posterior import Evidence, Solution
 from liveorm.estimation.filters import recursive
-from liveorm.estimation.posterior import Evidence, Solution
 from liveorm.estimation.prior import Prior
 
 _NODES = np.array([0, 0.1, 0.27, 0.42, 0.55, 0.72, 0.86, 0.95])

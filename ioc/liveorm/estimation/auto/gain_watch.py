@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Bools, Floats
-from liveorm.estimation.changes import ALARM, RETENTIONS, surprise
-from liveorm.estimation.moments import Moments
+from liveorm.estimation.auto.changes import ALARM, RETENTIONS, surprise
+from liveorm.estimation.auto.moments import Moments
 
 ROOM = 4.0
 """The factor by which the prior is widened for a BPM that is off scale."""

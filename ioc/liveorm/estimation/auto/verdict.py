@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from liveorm.arrays import Bools, Floats, Ints, rms
-from liveorm.estimation.dithered import Dithered
+from liveorm.estimation.auto.dithered import Dithered
+from liveorm.estimation.auto.passive import Passive
+from liveorm.estimation.auto.posterior import Solution
 from liveorm.estimation.estimate import BpmStatus, Dynamics, Trust
-from liveorm.estimation.passive import Passive
-from liveorm.estimation.posterior import Solution
 from liveorm.estimation.prior import Prior
 
 _ROUGHEST = 0.06

@@ -9,9 +9,9 @@ import numpy as np
 
 from liveorm.arrays import Bools, Floats, Ints
 from liveorm.devices import Devices
+from liveorm.estimation.diagnosis.gains import Gains, fit_gains
+from liveorm.estimation.diagnosis.outliers import SIGNIFICANT, echoes, outliers, spread
 from liveorm.estimation.estimate import BpmStatus, Estimate, Trust
-from liveorm.estimation.gains import Gains, fit_gains
-from liveorm.estimation.outliers import SIGNIFICANT, echoes, outliers, spread
 from liveorm.estimation.planes import Plane, find_planes
 
 Device = Literal["BPM", "corrector"]

@@ -9,18 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from liveorm.arrays import Floats
+from liveorm.estimation.auto.dither_orbit import RecentDither
+from liveorm.estimation.auto.dithered import Dithered
+from liveorm.estimation.auto.identification import SLIGHT, distance
+from liveorm.estimation.auto.passive import Passive
+from liveorm.estimation.auto.screening import Screen
+from liveorm.estimation.auto.verdict import Judge
 from liveorm.estimation.blocks import Block
-from liveorm.estimation.dither_orbit import RecentDither
-from liveorm.estimation.dithered import Dithered
 from liveorm.estimation.dynamics import Lag
 from liveorm.estimation.estimate import Dynamics, Estimate, Settings, Trust
 from liveorm.estimation.filters import single
-from liveorm.estimation.identification import SLIGHT, distance
-from liveorm.estimation.passive import Passive
 from liveorm.estimation.prior import Prior
-from liveorm.estimation.screening import Screen
 from liveorm.estimation.streaming import StreamingEstimator
-from liveorm.estimation.verdict import Judge
 
 _LONGEST = 512
 _WORTH_KEEPING = 2000

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from liveorm.arrays import Floats, rms
-from liveorm.estimation.theory_loop import Disturbance, increment_excitation, noise_excitation
+from liveorm.estimation.theory.loop import Disturbance, increment_excitation, noise_excitation
 
 __all__ = [
     "Disturbance",

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Floats
+from liveorm.estimation.auto.identification import LONGEST_DELAY, Timing
+from liveorm.estimation.auto.whitening import ORDER, Whitening
 from liveorm.estimation.blocks import Block
 from liveorm.estimation.estimate import Dynamics
-from liveorm.estimation.identification import LONGEST_DELAY, Timing
-from liveorm.estimation.whitening import ORDER, Whitening
 
 _BPMS = 8
 _AT_FIRST = 2048

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Floats
-from liveorm.estimation.moments import Moments
+from liveorm.estimation.auto.moments import Moments
 
 _GROWN = 0.4
 """The share of new data at which the anchor is out of date."""

@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 
 from liveorm.arrays import Bools, Floats, Ints, rms
-from liveorm.estimation.changes import ALARM, Watch, independence
+from liveorm.estimation.auto.changes import ALARM, Watch, independence
+from liveorm.estimation.auto.noise_model import NoiseModel
+from liveorm.estimation.auto.posterior import Anchor, Posterior, Solution, solve
+from liveorm.estimation.auto.screening import Screened
+from liveorm.estimation.auto.whiteness import FAILED, Whiteness
 from liveorm.estimation.dynamics import since
-from liveorm.estimation.noise_model import NoiseModel
-from liveorm.estimation.posterior import Anchor, Posterior, Solution, solve
 from liveorm.estimation.prior import Prior
-from liveorm.estimation.screening import Screened
-from liveorm.estimation.whiteness import FAILED, Whiteness
 
 _RINGING = 8
 """Pairs after a gap or a lost reading in which the noise filter has not yet caught up."""

@@ -1,0 +1,1 @@
+"""`method = "auto"`. Start at `estimator`, which leads to `dithered`, `passive` and `verdict`."""

@@ -1,0 +1,1 @@
+"""What an estimate says of the hardware, and of the feedback."""
