@@ -79,12 +79,14 @@ def test_every_fault_is_in_one_table_and_the_exit_code_says_no(ring, liveorm, tm
     (tmp_path / "wrong.toml").write_text(to_toml(config))
     np.save(tmp_path / "model.npy", ring.machine.model)
     ring.pvs.put("COR2:TRIM.ASG", "LOCKED")
+    ring.pvs.put("COR1:TRIM.MDEL", 0.005)
     try:
         code, output = liveorm("check", "wrong.toml", "--seconds", "1", "--timeout", "2")
     finally:
         ring.pvs.put("COR2:TRIM.ASG", "DEFAULT")
+        ring.pvs.put("COR1:TRIM.MDEL", 0)
     assert code == 1, output
-    for topic in ("PVs", "Lengths", "Units", "Period", "Reference"):
+    for topic in ("PVs", "Lengths", "Deadbands", "Units", "Period", "Reference"):
         assert results(output)[topic] == "FAIL", output
     for words in ("RING:[bold]TYPO", "has 8 elements, expected 9", "denied to RING:COR2:TRIM"):
         assert words in output

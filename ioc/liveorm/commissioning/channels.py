@@ -14,7 +14,7 @@ from liveorm.config.sources import CorrectorGroup, Group
 
 
 def check_channels(config: Config, heard: Heard) -> Iterator[Finding]:
-    """Connections, lengths, values and units."""
+    """Connections, lengths, values, deadbands and units."""
     yield from _connections(config, heard)
     if heard.prefix_taken:
         found = f"{config.prefix}HEARTBEAT is served already"
@@ -22,6 +22,7 @@ def check_channels(config: Config, heard: Heard) -> Iterator[Finding]:
     if heard.descriptions:
         yield _lengths(config, heard)
         yield _values(heard)
+        yield from _deadbands(config, heard)
         yield from _units(config, heard)
 
 
@@ -101,6 +102,16 @@ def _values(heard: Heard) -> Finding:
         advice = "Such a BPM costs its row, and such a corrector is not dithered."
         return Finding("Values", Level.WARN, listed(faults), advice)
     return Finding("Values", Level.OK, "all valid")
+
+
+def _deadbands(config: Config, heard: Heard) -> Iterator[Finding]:
+    pvs = [pv for _, group in _groups(config) for pvs in _device_pvs(group) for pv in pvs]
+    bands = {pv: each.deadband for pv in pvs if (each := heard.descriptions.get(pv))}
+    if coarse := [f"{pv} has MDEL {band:g}" for pv, band in bands.items() if band]:
+        written = (pv for group in config.dithered_groups for pv in group.written_pvs)
+        level = Level.FAIL if any(bands.get(pv) for pv in written) else Level.WARN
+        advice = "A smaller change goes unseen, by the estimate and by dither. Set MDEL to 0."
+        yield Finding("Deadbands", level, listed(coarse), advice)
 
 
 def _units(config: Config, heard: Heard) -> Iterator[Finding]:

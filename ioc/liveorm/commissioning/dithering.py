@@ -9,6 +9,7 @@ from liveorm.commissioning.findings import Finding, Level, listed
 from liveorm.commissioning.listening import Heard
 from liveorm.config import Config
 from liveorm.config.sources import Condition
+from liveorm.dither.corrector import ROOM
 
 
 def check_dither(config: Config, heard: Heard) -> Iterator[Finding]:
@@ -19,7 +20,7 @@ def check_dither(config: Config, heard: Heard) -> Iterator[Finding]:
         advice = "Only dither can prove an estimate: add [dither] when you are ready."
         yield Finding("Dither", Level.OK, "not configured, so nothing is ever written", advice)
         return
-    written = [pv for group in config.dithered_groups for pv in group.offset_pvs or group.pvs or ()]
+    written = [pv for group in config.dithered_groups for pv in group.written_pvs]
     if written := [pv for pv in written if pv in heard.descriptions]:
         yield _write_access(written, heard, config.dither.dry_run)
         yield _drive_limits(config, heard)
@@ -50,7 +51,7 @@ def _drive_limits(config: Config, heard: Heard) -> Finding:
     unlimited, near, least = [], [], math.inf
     for group in config.dithered_groups:
         assert group.max_dither is not None
-        for k, pv in enumerate(group.offset_pvs or group.pvs or ()):
+        for k, pv in enumerate(group.written_pvs):
             if pv not in heard.descriptions:
                 continue
             value = total = _value(heard, pv)
@@ -60,12 +61,12 @@ def _drive_limits(config: Config, heard: Heard) -> Finding:
             rooms = [min(now - ends[0], ends[1] - now) for now, ends in bounds if ends]
             if not rooms:
                 unlimited.append(pv)
-            elif min(rooms) < group.max_dither:
+            elif min(rooms) < ROOM * group.max_dither:
                 near.append(f"{pv} ({min(rooms):.3g} {group.unit} left)")
             else:
                 least = min(least, min(rooms) / group.max_dither)
     if near:
-        found = f"within max_dither of a limit: {listed(near)}"
+        found = f"within {ROOM:g} times max_dither of a limit: {listed(near)}"
         advice = "Dither leaves a corrector out while it has no room. Lower `max_dither`."
         return Finding("Drive limits", Level.WARN, found, advice)
     if unlimited:

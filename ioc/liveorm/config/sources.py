@@ -221,6 +221,11 @@ class CorrectorGroup(Group):
     readbacks in place of the settings.
     """
 
+    @property
+    def written_pvs(self) -> list[str]:
+        """Where dither would go: the trims, or else the setpoints."""
+        return self.offset_pvs or self.pvs or []
+
     @model_validator(mode="after")
     def _resolve_companions(self) -> Self:
         self.offset_pvs = self._list("offset_pvs", "offset_file")

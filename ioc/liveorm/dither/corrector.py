@@ -9,7 +9,8 @@ from liveorm.dither.account import Account
 from liveorm.dither.supply import Supply
 from liveorm.readings import Reading
 
-_ROOM = 2.0  # times max_dither: for the dither, and as much again for the feedback's answer to it
+ROOM = 2.0
+"""Times `max_dither`, from a limit: for the dither, and as much again for the feedback's answer."""
 _HYSTERESIS = 1.25
 _NEAR_LIMIT = "near its limit"
 
@@ -68,7 +69,7 @@ class Corrector:
         total = account.books.base + self._setpoint if self.trimmed else account.books.base
         if not math.isfinite(total):
             return "setpoint INVALID or never processed"
-        room = _ROOM * account.limit * (_HYSTERESIS if self.unfit == _NEAR_LIMIT else 1)
+        room = ROOM * account.limit * (_HYSTERESIS if self.unfit == _NEAR_LIMIT else 1)
         low, high = max(setpoint.low, self._limits[0]), min(setpoint.high, self._limits[1])
         within = low + room <= total <= high - room
         if not (

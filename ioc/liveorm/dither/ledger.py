@@ -44,7 +44,7 @@ class Ledger:
         first = 0
         for group in config.correctors:
             if config.dither is not None and group.max_dither is not None:
-                for index, pv in enumerate(group.offset_pvs or group.addresses):
+                for index, pv in enumerate(group.written_pvs):
                     account = Account(pv, group.max_dither, config.dither.wiring, timeouts, self)
                     self.correctors.append(Corrector(first + index, group, index, account))
             first += group.size

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import aioca
 
+_FIELD_TIMEOUT = 1.0  # seconds: the record has answered, so a field that is silent does not exist
+
 
 @dataclass(frozen=True)
 class Description:
@@ -19,6 +21,8 @@ class Description:
     unit: str = ""
     limits: tuple[float, float] | None = None
     """Its drive limits, if it has any."""
+    deadband: float = 0.0
+    """Its record's `MDEL`: the largest change that posts nothing. 0 where none is served."""
 
 
 async def describe(pvs: Iterable[str], timeout: float) -> dict[str, Description]:
@@ -39,4 +43,13 @@ async def _describe(pv: str, timeout: float) -> Description | None:
         return Description(info.count, info.write, numeric=False)
     low, high = float(value.lower_ctrl_limit), float(value.upper_ctrl_limit)
     limits = (low, high) if low < high else None
-    return Description(info.count, info.write, True, value.units.strip(), limits)
+    deadband = await _deadband(pv) if info.count == 1 else 0.0
+    return Description(info.count, info.write, True, value.units.strip(), limits, deadband)
+
+
+async def _deadband(pv: str) -> float:
+    record, _, field = pv.partition(".")
+    if field not in ("", "VAL"):
+        return 0.0
+    value = await aioca.caget(f"{record}.MDEL", datatype=float, timeout=_FIELD_TIMEOUT, throw=False)
+    return max(float(value), 0.0) if value.ok else 0.0

@@ -67,6 +67,8 @@ def test_a_healthy_ring_has_nothing_to_mend():
         ("Values", "warn", "B1 is not a number", {
             "play": lambda feed: (feed.post("B1", math.nan), feed.wait(1))
         }),
+        ("Deadbands", "warn", "C1 has MDEL 0.01", {"described": {"C1": {"deadband": 0.01}}}),
+        ("Deadbands", "FAIL", "Set MDEL", {"described": {"C1": {"deadband": 0.01}}, **DITHER}),
         ("Write access", "warn", "C3", {"described": {"C3": {"writable": False}}, **DITHER}),
         ("Write access", "FAIL", "C0", {
             "described": {pv: {"writable": False} for pv in names("C")}, **DITHER
