@@ -82,6 +82,7 @@ def test_new_noise_is_suspect_and_the_last_sound_estimate_is_held():
 def test_a_change_after_dither_has_stopped_withdraws_good():
     trial = Trial(Noise(orbit=0.1), Feedback(0.5)).dither(0.1).run(1500).run(30_000, dither=False)
     proven = trial.estimate
+    assert "Dither is off" in proven.message
     trial.ring.bpm_gain[2] = 1.5
     estimate = trial.run(40_000, dither=False).estimate
     assert (proven.trust, estimate.trust, estimate.changes) == (Trust.GOOD, Trust.SUSPECT, 1)

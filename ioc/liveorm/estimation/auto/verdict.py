@@ -157,6 +157,8 @@ class Judge:
         message = "Identified by dither"
         if not proven.all():
             message += f" for {proven.sum()} of {len(proven)} correctors: the rest are not proven"
+        if not self.dithering:
+            message += ". Dither is off, so a change of the matrix can go unnoticed"
         return Verdict(solution, Trust.GOOD, message, proven)
 
     def _provisional(self, learned: Dithered, solution: Solution, cautious: Floats) -> Solution:
