@@ -139,7 +139,12 @@ FIGURES = [
     ("Faults injected", lambda r: len(r.left), "", None),
     ("Dither steps", lambda r: f"{r.steps:.0f}", "", None),
     ("Faults that ended in a leftover alarm", lambda r: sum(r.alarms), "", None),
-    ("Faults after which something was left", lambda r: sum(r.left), "", None),
+    (
+        "Faults after which something was left",
+        lambda r: sum(r.left),
+        "0",
+        lambda r: not any(r.left),
+    ),
     (
         "Left and not reported, mrad",
         lambda r: rounded(max(r.unreported)),

@@ -15,8 +15,9 @@ def run(machine, own, supplies):
     rng, response = np.random.default_rng(1), machine.response
     rest = field = machine.working_point + machine.resting_trims
     distortion = rng.normal(0, 0.02, machine.n)  # work for the feedback
+    start = time.monotonic()  # so that rings which share a host do not all tick at once
     for cycle in itertools.count(1):
-        time.sleep(machine.period - time.monotonic() % machine.period)
+        time.sleep(machine.period - (time.monotonic() - start) % machine.period)
         halt, bump = own.get_many(["KNOB:HALT", "KNOB:BUMP"])
         if halt:
             continue
