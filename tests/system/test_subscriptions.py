@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from liveorm.epics.client import Subscriptions
+from liveorm.epics.puts import NotSentError, Puts
 from tests.support import network
 from tests.support.c_ioc import record
 from tests.support.client import Client
@@ -132,3 +133,32 @@ async def test_a_silent_server_is_alive_and_a_frozen_one_is_disconnected(follow,
         server.process.thaw()
     await until(lambda: seen[-1][1] is not None)
     assert seen[-1][1].value == value
+
+
+async def test_puts_land_in_order_and_each_gets_its_answer(follow):
+    _, seen = await follow("B")
+    puts, answers = Puts(), []
+    for value in range(100, 150):
+        puts.queue("SUB:B", value, answers.append)
+    puts.flush()
+    await until(lambda: len(answers) == 50 and seen[-1][1].value == 149)
+    assert answers == [""] * 50
+
+
+async def test_a_put_that_is_refused_gets_the_cause(follow, server):
+    await follow("FLAG")
+    puts, answers = Puts(), []
+    server.put("FLAG.DISP", 1)
+    try:
+        puts.queue("SUB:FLAG", 0, answers.append)
+        puts.flush()
+        await until(lambda: answers)
+    finally:
+        server.put("FLAG.DISP", 0)
+    assert "failed" in answers[0]
+
+
+async def test_no_put_is_queued_for_a_pv_that_is_not_connected(follow):
+    await follow("B")
+    with pytest.raises(NotSentError, match="SUB:ABSENT is disconnected"):
+        Puts().queue("SUB:ABSENT", 1, print)

@@ -2,7 +2,7 @@
 
 aioca queues events for each PV without bound, decodes them at some cost, and tells nothing of when
 they came or in which order across PVs. Frames need both, and a busy event loop must not blur them.
-This is the one place that touches aioca's private API, which is why its version is pinned.
+This and `puts` touch aioca's private API, which is why its version is pinned.
 """
 
 import ctypes

@@ -11,16 +11,13 @@ from typing import Any
 import aioca
 
 from liveorm.dither.supply import Storage, Supply
+from liveorm.epics.puts import Answered, NotSentError, Puts
 from liveorm.readings import Reading
 
 _STORAGE: dict[int, Storage] = {1: "integer", 2: "float", 4: "integer", 5: "integer", 6: "double"}
 _CONNECTED = 2
 _INVALID = 3
 _POLL = 0.25  # seconds between looks at access rights, of which aioca gives no notice
-
-
-class NotSentError(Exception):
-    """The put never left this process."""
 
 
 class Writer:
@@ -35,6 +32,7 @@ class Writer:
         self._watched = watched
         self._writable = frozenset(writable)
         self._on_supply = on_supply
+        self._puts = Puts()
         self._limits: dict[str, tuple[float, float]] = {}
 
     async def watch(self) -> None:
@@ -57,18 +55,15 @@ class Writer:
             for monitor in monitors.values():
                 monitor.close()
 
-    async def put(self, pv: str, value: float) -> str:
-        """Write, and wait for the IOC's answer however long it takes. Gives the error, or "".
-
-        Nothing is queued for a PV that is disconnected, since it would land at an unknown time.
-        """
+    def put(self, pv: str, value: float, answered: Answered) -> None:
+        """Queue a write, which `flush` sends. Raises `NotSentError` if it cannot be."""
         if pv not in self._writable or not math.isfinite(value):
             raise NotSentError(f"{pv} may not be set to {value}")
-        info = await aioca.cainfo(pv, wait=False, timeout=None)
-        if info.state != _CONNECTED:
-            raise NotSentError(f"{pv} is disconnected")
-        answer = await aioca.caput(pv, value, wait=True, timeout=None, throw=False)
-        return "" if answer.ok else str(answer).removeprefix(f"{pv}: ")
+        self._puts.queue(pv, value, answered)
+
+    def flush(self) -> None:
+        """Send the writes that are queued."""
+        self._puts.flush()
 
     async def read(self, pv: str) -> Reading | None:
         """The present value, however long it takes. None if the PV disconnects first."""

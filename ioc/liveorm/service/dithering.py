@@ -6,6 +6,7 @@ import logging
 import time
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -15,7 +16,8 @@ from liveorm.dither.controller import Controller
 from liveorm.dither.put import Put
 from liveorm.dither.sizing import Order
 from liveorm.dither.step import Batch
-from liveorm.epics.writer import NotSentError, Writer
+from liveorm.epics.puts import NotSentError
+from liveorm.epics.writer import Writer
 from liveorm.files.journal import DamagedJournalError, Journal
 from liveorm.states import DitherState
 
@@ -24,6 +26,7 @@ log = logging.getLogger(__name__)
 _IDLE_TICK = 0.1
 _CATCH_UP = 0.05  # seconds for monitors to arrive that the answer to a read has overtaken
 _JOURNAL_TIMEOUT = 5.0
+_LINGER = 0.002  # seconds that a put may wait for others to share its packet
 
 
 class Dithering:
@@ -132,12 +135,19 @@ class Dithering:
             cause = f"{self._journal.path}: the disk is too slow for a write before each step"
             self._controller.trip(DitherState.TRIP_JOURNAL, cause)
             self._too_slow_since = None
-        for account, put in batch:
-            # A disk that fails must not keep dither on the beam.
-            if journalled or put.removal:
-                self._spawn(self._put(account, put))
-            else:
-                account.withdraw(put)
+        flushed_at = now
+        try:
+            for account, put in batch:
+                # A disk that fails must not keep dither on the beam.
+                if journalled or put.removal:
+                    self._put(account, put)
+                else:
+                    account.withdraw(put)
+                if monotonic() - flushed_at > _LINGER:
+                    self._writer.flush()
+                    flushed_at = monotonic()
+        finally:
+            self._writer.flush()
 
     def _write_journal(self) -> "asyncio.Task[bool]":
         dithering = self._controller.enabled and not self._controller.dry_run
@@ -158,15 +168,20 @@ class Dithering:
             return False
         return True
 
-    async def _put(self, account: Account, put: Put) -> None:
+    def _put(self, account: Account, put: Put) -> None:
         if not self._controller.send(account, put, monotonic()):
             return
         try:
-            error = await self._writer.put(account.pv, put.value)
+            self._writer.put(account.pv, put.value, partial(self._answered, account, put))
         except NotSentError as refusal:
             account.withdraw(put)
-            error = str(refusal)
-        account.answered(put, error, monotonic())
+            self._answered(account, put, str(refusal))
+
+    def _answered(self, account: Account, put: Put, error: str) -> None:
+        try:
+            account.answered(put, error, monotonic())
+        except Exception as failure:
+            self._failed(failure)
 
     async def _read_back(self, account: Account) -> None:
         put = account.put if account.put and account.put.accepted is not None else None

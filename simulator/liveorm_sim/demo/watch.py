@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from liveorm.epics.client import Subscriptions
-from liveorm.epics.writer import NotSentError, Writer
+from liveorm.epics.puts import NotSentError, Puts
 from liveorm.errors import InputError
 from liveorm.pvs import ALL_PVS as IOC_PVS
 from liveorm.readings import Reading
@@ -45,9 +45,11 @@ class Watch:
 
     async def enable_dither(self) -> None:
         """The demo's one put."""
-        writer = Writer((), [self._enable], lambda *_: None)
+        puts, answers = Puts(), asyncio.Queue[str]()
         try:
-            refusal = await asyncio.wait_for(writer.put(self._enable, 1), _PUT_TIMEOUT)
+            puts.queue(self._enable, 1, answers.put_nowait)
+            puts.flush()
+            refusal = await asyncio.wait_for(answers.get(), _PUT_TIMEOUT)
         except (NotSentError, TimeoutError):
             refusal = "the IOC does not answer"
         if refusal:
