@@ -18,7 +18,6 @@ from liveorm.readings import Handler
 log = logging.getLogger(__name__)
 
 _SLICE = 0.002  # seconds of handlers before the loop gets to do something else
-_GATHER = 0.001  # seconds between deliveries in a burst: waking for each event costs more than it
 _TICK = 0.1
 _QUIET = 0.2  # seconds of silence after which a server is asked whether it is there
 _MOST_ASKED = 200  # servers a second
@@ -56,15 +55,19 @@ class Subscriptions:
 
     Beyond `backlog` bytes of events that wait for the loop, only the latest event of each PV is
     kept, and `overloaded_at` says so.
+
+    In a burst, events are delivered every `gather` seconds: waking for each costs more than it.
     """
 
-    def __init__(self, patience: float = 2.0, backlog: int = 16_000_000) -> None:
+    def __init__(
+        self, patience: float = 2.0, backlog: int = 16_000_000, gather: float = 0.001
+    ) -> None:
         self.overloaded_at = -math.inf
         """The monotonic time at which events were last left out."""
         self.saturated = False
         """Whether this process has lately been taking a whole core, all that Python can use."""
         self._patience = patience
-        self._backlog = backlog
+        self._backlog, self._gather = backlog, gather
         self._channels: dict[str, _Channel] = {}
         self._servers: dict[str, _Server] = {}
         self._watchdog: asyncio.Task[None] | None = None
@@ -161,7 +164,7 @@ class Subscriptions:
                     handler(reading)
                 except Exception:
                     self._report(channel)
-        self._loop.call_later(0 if batch else _GATHER, self._deliver)
+        self._loop.call_later(0 if batch else self._gather, self._deliver)
 
     def _connected(self, channel: _Channel, arrival: float) -> _Server:
         host = channel.monitor.host if channel.monitor else ""

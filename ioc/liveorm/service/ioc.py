@@ -58,7 +58,10 @@ class Ioc:
         )
 
         put_timeout = (config.dither and config.dither.put_timeout) or 0
-        self._subscriptions = Subscriptions(patience=max(timing.overdue, put_timeout))
+        self._subscriptions = Subscriptions(
+            patience=max(timing.overdue, put_timeout),
+            gather=0.001 if config.dither else 0.008,  # only dither has to answer at once
+        )
         self._offsets = np.zeros(reference.shape[1])
         self._inputs = Inputs(config, self._offsets, self._subscriptions)
         self._frames = FrameQueue(self._inputs, self._learning, self._learner.take)

@@ -13,8 +13,9 @@ from liveorm.states import Drop
 
 T = TypeVar("T")
 
-_MOST_BYTES = 32e6
-_MOST_BLOCKS = 200
+# Enough for 500 × 500 at 1 kHz to wait out a fit of the noise model, which takes seconds.
+_MOST_BYTES = 64e6
+_MOST_BLOCKS = 500
 
 
 class Worker:

@@ -140,7 +140,7 @@ class NoiseModel:
             return self, effect
         likelihood = _Likelihood(self, solution, prior, alive)
         # A tune shift changes all elements together, more than a prior on each of them expects.
-        costs, variances = likelihood.scan(_LOOSER**2, float(_NODES[-1])), _LOOSER**2
+        costs, variances = likelihood.scan(_LOOSER**2, float(_NODES[-1]), _CLEAR), _LOOSER**2
         theta = min(costs, key=costs.__getitem__)
         if theta < _CLEAR:
             # At full loop gain the residuals cannot tell a small θ from the overall gain of the
@@ -187,8 +187,11 @@ class _Likelihood:
         total = self._shares * strengths + self._stiffness / variances
         return np.asarray((pull / total) @ (vectors.T @ self._root))
 
-    def scan(self, variances: float, high: float) -> dict[float, float]:
-        """−ln of it at θ = 0, and at others up to `high` that close in on the likeliest."""
+    def scan(self, variances: float, high: float, floor: float = 0) -> dict[float, float]:
+        """−ln of it at θ = 0, and at others up to `high` that close in on the likeliest.
+
+        It gives up where that lies below `floor`.
+        """
         costs: dict[float, float] = {}
         grid = np.linspace(0, high, 7)
         for _ in range(8):
@@ -196,7 +199,7 @@ class _Likelihood:
             costs |= zip(grid.round(9).tolist(), here, strict=True)
             best = int(np.argmin(here))
             low, high = max(best - 1, 0), min(best + 1, len(grid) - 1)
-            if max(here[low], here[high]) < here[best] + 0.5:
+            if max(here[low], here[high]) < here[best] + 0.5 or grid[high] < floor:
                 break
             grid = np.linspace(grid[low], grid[high], 2 * (high - low) + 1)
         return costs
