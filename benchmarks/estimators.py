@@ -56,6 +56,16 @@ def loop_in_place(response, pairs, count):
         p -= np.outer(gain, pu)
 
 
+def bare_products(pairs):
+    """The two BLAS calls that `paper` makes for each block, and nothing else."""
+    for start in range(0, CHUNK, 1024):
+        u, dx = (
+            part[start : start + 1024] for part in (pairs.corrector_change, pairs.orbit_change)
+        )
+        u.T @ u
+        dx.T @ u
+
+
 def padasip_time(response, pairs):
     """A sample, with one filter a BPM: a few filters are timed, and that is scaled up."""
     try:
@@ -81,13 +91,14 @@ def measure(n, m, samples):
     estimators = {name: make_estimator(model, Settings(method)) for name, method in methods.items()}
     times, loops, tuned, products = dict.fromkeys(estimators, 0.0), [], [], []
     square, product = rng.standard_normal((2, 1000, 1000))
-    dead, chunks = slice(None, None, 20), -(-samples // CHUNK)
+    dead, chunks, bare = slice(None, None, 20), -(-samples // CHUNK), 0.0
     for chunk in range(chunks):
         pairs = dithered_pairs(truth, rng)
         if chunk % max(chunks // 7, 1) == 0:
             loops.append(timed(papers_loop, model, pairs, 200) / 200)
             tuned.append(timed(loop_in_place, model, pairs, 200) / 200)
             products.append(timed(np.matmul, square, square.copy(), product) / 1000**3)
+        bare += timed(bare_products, pairs)
         for name, estimator in estimators.items():
             if name == "dead":
                 pairs.orbit_change[:, dead] = np.nan
@@ -101,6 +112,7 @@ def measure(n, m, samples):
         "tuned": np.median(tuned),
         # Σ Δx uᵀ, and half of the symmetric Σ u uᵀ.
         "products": np.median(products) * (n * m + m * (m + 1) / 2),
+        "bare": bare / (chunks * CHUNK),
         "padasip": padasip_time(model, dithered_pairs(truth, rng)),
     }
 
@@ -123,6 +135,7 @@ def main():
                 "its products at the DGEMM rate",
                 "≤ 1.3 times as long",
             ),
+            ("paper", "`paper`", "bare", "those products alone, in BLAS", ""),
             ("auto", "`auto` with dither", "loop", "the paper's loop", "≥ 8 times faster"),
             ("dead", "`auto`, 5 % of BPMs dead", "auto", "with none dead", "≤ 2 times as long"),
         ):

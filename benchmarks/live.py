@@ -20,8 +20,8 @@ def waveforms(options):
             f"{load}, {how}",
             f"{100 * run.used / run.received:.2f} % used, on {run.cpu:.2f} of a core; "
             f"dropped: {run.dropped}",
-            f"{run.received} of {run.sent} received in {run.seconds:.1f} s, "
-            f"on {run.bare_cpu:.2f} of a core",
+            f"{run.received} of {run.sent} received, on {run.bare_cpu:.2f} of a core; "
+            f"the source missed {max(1 - run.sent / load.rate / run.seconds, 0):.1%} of its turns",
             "≥ 99.9 %, under one core",
         )
 

@@ -4,6 +4,7 @@
 With trims, the orbit follows them, and `SRC:WHOLE` counts the readings before which all had moved.
 """
 
+import contextlib
 import ctypes
 import itertools
 import json
@@ -132,11 +133,17 @@ def play(load, ring):
 
 
 def batch_on_one_core():
-    """Else the server's threads wake for each record, and send each in a packet of its own."""
+    """Else the server's threads wake for each scalar, and send each in a packet of its own."""
     os.environ["EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING"] = "NO"
     if hasattr(os, "SCHED_BATCH"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def keep_time():
+    """Like hardware, this thread waits for no other, where the user may ask for that."""
+    with contextlib.suppress(AttributeError, PermissionError):
+        os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(10))
 
 
 if __name__ == "__main__":
@@ -144,6 +151,8 @@ if __name__ == "__main__":
     database.write_text(load.records())
     ring = readings(load)
     next(ring)
-    batch_on_one_core()
+    if not load.waveforms:
+        batch_on_one_core()
     c_ioc.run_here(database)
+    keep_time()
     play(load, ring)
