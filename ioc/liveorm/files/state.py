@@ -63,13 +63,17 @@ class SavedState:
 
 def encode(state: SavedState) -> bytes:
     """A state as the content of an `.npz` file."""
+    return stored.pack_arrays(_to_arrays(state))
+
+
+def _to_arrays(state: SavedState) -> dict[str, Any]:
     header = stored.device_fields(state.bpms, state.correctors) | {
         "settings": asdict(state.settings),
         "operator": state.operator,
         "time": state.time,
         "estimator": list(state.estimator),
     }
-    return stored.pack_arrays(
+    return (
         {"format": FORMAT, "version": VERSION, "header": json.dumps(header).encode()}
         | {name: getattr(state, name) for name in _MATRICES}
         | {_ESTIMATOR + key: array for key, array in state.estimator.items()}
@@ -197,7 +201,8 @@ class StateFolder:
             raise InputError(self._refusal)
         self.path.mkdir(parents=True, exist_ok=True)
         with atomic.replacing(self.latest) as unfinished:
-            unfinished.write_bytes(encode(state))
+            with unfinished.open("wb") as stream:
+                stored.write_arrays(stream, _to_arrays(state))
             atomic.sync(unfinished)
             if self.latest.exists():
                 self.latest.replace(self.previous)

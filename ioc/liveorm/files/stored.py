@@ -75,13 +75,18 @@ def _no_pickle() -> Iterator[None]:
 
 def pack_arrays(arrays: Mapping[str, Any]) -> bytes:
     """An `.npz`, without pickle."""
+    stream = io.BytesIO()
+    write_arrays(stream, arrays)
+    return stream.getvalue()
+
+
+def write_arrays(stream: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    """The same, with no copy in memory."""
     plain: dict[str, Any] = {key: np.asarray(value) for key, value in arrays.items()}
     for key, array in plain.items():
         if array.dtype.hasobject:
             raise TypeError(f"{key} holds Python objects")
-    stream = io.BytesIO()
     np.savez(stream, **plain)
-    return stream.getvalue()
 
 
 def device_fields(bpms: Devices, correctors: Devices) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from liveorm.arrays import Floats
 from liveorm.config import Config
 from liveorm.files.reference import load_reference
 from liveorm.files.state import StateFolder
+from liveorm.service.heap import keep_heap_small
 from liveorm.service.ioc import Ioc
 from liveorm.service.logs import logging_to
 from liveorm.signals import stop_signal
@@ -23,6 +24,7 @@ def launch(config: Config, config_folder: Path, verbose: bool = False) -> bool:
     """Run until SIGTERM, SIGINT or SIGHUP. False if dither could not all be taken off."""
     # libca's threads need the GIL for each event, and would otherwise wait 5 ms for it.
     sys.setswitchinterval(0.001)
+    keep_heap_small()
     folder = StateFolder(config.state_dir)
     folder.lock()
     try:
