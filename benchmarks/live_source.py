@@ -40,6 +40,11 @@ class Load:
         return f"{self.n} × {self.m} as {kind} at {self.rate:g} Hz"
 
     @property
+    def fast(self):
+        """Whether its readings are waveforms that must be on time to a millisecond."""
+        return self.waveforms and self.rate > 100
+
+    @property
     def machine(self):
         return Machine(self.n, self.m)
 
@@ -133,7 +138,7 @@ def play(load, ring):
 
 
 def batch_on_one_core():
-    """Else the server's threads wake for each scalar, and send each in a packet of its own."""
+    """Else the server's threads wake for each record, and send each in a packet of its own."""
     os.environ["EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING"] = "NO"
     if hasattr(os, "SCHED_BATCH"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -151,8 +156,9 @@ if __name__ == "__main__":
     database.write_text(load.records())
     ring = readings(load)
     next(ring)
-    if not load.waveforms:
+    if not load.fast:
         batch_on_one_core()
     c_ioc.run_here(database)
-    keep_time()
+    if load.fast:
+        keep_time()
     play(load, ring)
