@@ -1,4 +1,4 @@
-"""The only code that writes to another IOC's PVs."""
+"""The IOC's only way to write to another IOC's PVs."""
 
 import asyncio
 import math
